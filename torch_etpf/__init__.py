@@ -13,7 +13,6 @@ from torch_etpf.analysis import (
     Inflated,
     Localized,
     RankHistogramFilter,
-    Recommended,
     Rejuvenated,
     Resampling,
     Tempered,
@@ -37,9 +36,6 @@ from torch_etpf.coupling import Coupling, ExactCoupling, SinkhornCoupling, Trans
 from torch_etpf.dynamics import (
     BlackBox,
     GaussianNoise,
-    Lorenz63,
-    Lorenz96,
-    LotkaVolterra,
     MapDynamics,
     ODEDynamics,
 )
@@ -60,6 +56,14 @@ from torch_etpf.likelihood import (
     GaussianForm,
     GaussianLikelihood,
 )
+from torch_etpf.models import (
+    ConvolutionalField,
+    Lorenz63,
+    Lorenz96,
+    LotkaVolterra,
+    NeuralField,
+    ResidualField,
+)
 from torch_etpf.monitoring import (
     ProgressBar,
     TensorBoardLogger,
@@ -70,11 +74,9 @@ from torch_etpf.monitoring import (
     plot_rank_histogram,
     plot_rmse,
 )
+from torch_etpf.schemes import Recommended
 from torch_etpf.training import (
-    ConvolutionalField,
     FitResult,
-    NeuralField,
-    ResidualField,
     TrainingStep,
     fit,
     load_parameters,

@@ -13,9 +13,9 @@ import torch
 from tests.coupling.oracles import random_problem
 from torch_etpf import ExactCoupling
 from torch_etpf.core.errors import NumericalError
+from torch_etpf.core.jit import kernel
 from torch_etpf.coupling import exact
 from torch_etpf.coupling.host import run_batch
-from torch_etpf.coupling.kernels.jit import kernel
 
 
 @pytest.mark.parametrize(("entries", "dimension"), [(37, 3), (3001, 1)])

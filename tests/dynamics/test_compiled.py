@@ -1,9 +1,8 @@
-import numba
 import pytest
 import torch
 
 import torch_etpf as etpf
-from torch_etpf.dynamics import integration, kernels
+from torch_etpf.dynamics.ode import integration
 
 DOUBLE = torch.float64
 CASES = [
@@ -69,11 +68,3 @@ def test_a_step_that_does_not_converge_names_its_entry(bad, monkeypatch):
     assert caught.value.entries.tolist() == [False, True, False]
     moved = dynamics(x, 0, 0.1, etpf.Context(failed=caught.value.entries))
     assert torch.equal(moved[2], dynamics(x[2], 0, 0.1))
-
-
-def test_kernels_compile_where_no_cache_can_be_written():
-    namespace = {}
-    exec("def double(x):\n    return 2 * x", namespace)  # no file, so nowhere to cache
-    with pytest.raises(RuntimeError, match="cannot cache"):
-        numba.njit(cache=True)(namespace["double"])
-    assert kernels._kernel(namespace["double"])(2) == 4

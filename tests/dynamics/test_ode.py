@@ -8,7 +8,7 @@ import torch
 from scipy.integrate import solve_ivp
 
 import torch_etpf as etpf
-from torch_etpf.dynamics.integration import ADAPTIVE_METHODS, FIXED_METHODS
+from torch_etpf.dynamics.ode.integration import ADAPTIVE_METHODS, FIXED_METHODS
 from torch_etpf.dynamics.steps import count_steps, count_whole_steps
 
 DOUBLE = torch.float64

@@ -5,11 +5,11 @@ import torch
 
 import torch_etpf as etpf
 from tests.experiments.support import ROOT, command, dynamics, refusal, summary, write_config
-from torch_etpf.experiments import reading, schema
-from torch_etpf.experiments.components import build
-from torch_etpf.experiments.problem import Problem
-from torch_etpf.experiments.reading import read_config, shipped_configs
-from torch_etpf.experiments.sweep import expand
+from torch_etpf.experiments.config import reading, schema
+from torch_etpf.experiments.config.components import build
+from torch_etpf.experiments.config.problem import Problem
+from torch_etpf.experiments.config.reading import read_config, shipped_configs
+from torch_etpf.experiments.config.sweep import expand
 
 
 def method(analysis, **more):

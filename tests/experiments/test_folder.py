@@ -4,8 +4,8 @@ from pathlib import Path
 import pytest
 
 from tests.experiments.support import write_config
-from torch_etpf.experiments.folder import Destination, claimed
-from torch_etpf.experiments.reading import read_config
+from torch_etpf.experiments.config.reading import read_config
+from torch_etpf.experiments.runs.folder import Destination, claimed
 
 
 @pytest.fixture

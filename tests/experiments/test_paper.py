@@ -2,7 +2,12 @@ import pandas as pd
 
 from tests.experiments.support import command, summary
 from torch_etpf.experiments import paper
-from torch_etpf.experiments.reading import as_document, read_config, shipped_configs, validated
+from torch_etpf.experiments.config.reading import (
+    as_document,
+    read_config,
+    shipped_configs,
+    validated,
+)
 
 
 def test_the_paper_config_tunes_and_scores_on_different_seeds():

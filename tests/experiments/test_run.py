@@ -16,7 +16,7 @@ from tests.experiments.support import (
     summary,
     write_config,
 )
-from torch_etpf.experiments.reading import shipped_configs
+from torch_etpf.experiments.config.reading import shipped_configs
 
 PNG = b"\x89PNG"
 

@@ -13,9 +13,9 @@ from tests.experiments.support import (
     summary,
     write_config,
 )
-from torch_etpf.experiments.reading import read_config
-from torch_etpf.experiments.summary import Group, Outcome
-from torch_etpf.experiments.sweep import expand
+from torch_etpf.experiments.config.reading import read_config
+from torch_etpf.experiments.config.sweep import expand
+from torch_etpf.experiments.runs.summary import Group, Outcome
 
 
 def inflated(factor, **more):

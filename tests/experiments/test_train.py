@@ -15,7 +15,7 @@ from tests.experiments.support import (
     summary,
     write_config,
 )
-from torch_etpf.experiments.reading import as_document, read_config, shipped_configs
+from torch_etpf.experiments.config.reading import as_document, read_config, shipped_configs
 
 TRUE_LIKELIHOOD = {"type": "GaussianLikelihood", "variance": 1.0}
 LEARNED = {"type": "GaussianLikelihood", "variance": {"type": "Positive", "value": 6.0}}

@@ -9,7 +9,7 @@ from torch.testing import assert_close
 import torch_etpf as etpf
 from tests.analysis.catalogue import ANALYSES
 from tests.oracles import randn, still
-from torch_etpf.filtering.scores import DEFAULT_RESULTS
+from torch_etpf.filtering.scoring.results import DEFAULT_RESULTS
 
 FIXTURES = Path(__file__).parent / "fixtures"
 

@@ -1,19 +1,22 @@
 """Bayes updates of an ensemble, and wrappers that vary them."""
 
 from torch_etpf.analysis.base import Analysis, Update
-from torch_etpf.analysis.bounded import Bounded
-from torch_etpf.analysis.deferred import Deferred
-from torch_etpf.analysis.guarded import Guarded
-from torch_etpf.analysis.hybrid import Hybrid
-from torch_etpf.analysis.kalman import ESRF, EnKF
-from torch_etpf.analysis.localized import Localized
-from torch_etpf.analysis.rank_histogram import RankHistogramFilter
-from torch_etpf.analysis.recommended import Recommended
-from torch_etpf.analysis.resampling import ImportanceWeighting, Resampling, TransportResampling
-from torch_etpf.analysis.spread import Inflated, Rejuvenated
-from torch_etpf.analysis.taper import gaspari_cohn
-from torch_etpf.analysis.tempered import Tempered
-from torch_etpf.analysis.transform import EnsembleTransform, ensemble_transform
+from torch_etpf.analysis.local.localized import Localized
+from torch_etpf.analysis.local.taper import gaspari_cohn
+from torch_etpf.analysis.updates.hybrid import Hybrid
+from torch_etpf.analysis.updates.kalman import ESRF, EnKF
+from torch_etpf.analysis.updates.rank_histogram import RankHistogramFilter
+from torch_etpf.analysis.updates.resampling import (
+    ImportanceWeighting,
+    Resampling,
+    TransportResampling,
+)
+from torch_etpf.analysis.updates.transform import EnsembleTransform, ensemble_transform
+from torch_etpf.analysis.wrappers.bounded import Bounded
+from torch_etpf.analysis.wrappers.deferred import Deferred
+from torch_etpf.analysis.wrappers.guarded import Guarded
+from torch_etpf.analysis.wrappers.spread import Inflated, Rejuvenated
+from torch_etpf.analysis.wrappers.tempered import Tempered
 
 __all__ = [
     "ESRF",
@@ -28,7 +31,6 @@ __all__ = [
     "Inflated",
     "Localized",
     "RankHistogramFilter",
-    "Recommended",
     "Rejuvenated",
     "Resampling",
     "Tempered",

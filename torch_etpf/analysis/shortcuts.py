@@ -3,14 +3,12 @@
 Each gives None where it does not apply, and the caller then takes its PyTorch form.
 """
 
-import functools
-from types import ModuleType
-
 import numpy as np
 import torch
 from torch import Tensor
 
 from torch_etpf.core.ensemble import Ensemble
+from torch_etpf.core.lazy import kernels
 from torch_etpf.likelihood.bound import BoundLikelihood
 from torch_etpf.likelihood.gaussian import IndependentGaussian
 
@@ -34,7 +32,7 @@ def gaussian_weights(ensemble: Ensemble, bound: BoundLikelihood) -> list[Tensor]
         values = np.broadcast_to(values, (*batch, values.shape[-1])).copy()
     results = np.empty(prior.shape), np.empty(prior.shape), np.empty(batch), np.empty(batch)
     rows = (-1, prior.shape[-1])
-    done = _kernels().weigh_gaussian(
+    done = kernels("analysis", "shortcuts").weigh_gaussian(
         _flat(predicted),
         np.ascontiguousarray(values, np.float64).reshape(-1, values.shape[-1]),
         bound.variance,
@@ -59,7 +57,7 @@ def rejuvenated(source: Ensemble, receiver: Ensemble, draws: Tensor, scale: floa
         return None
     moved = np.empty(members.shape)
     arrays = _flat(source.particles.numpy()), _flat(members.numpy()), _flat(draws.numpy())
-    done = _kernels().add_noise(*arrays, scale, _flat(moved))
+    done = kernels("analysis", "shortcuts").add_noise(*arrays, scale, _flat(moved))
     return torch.from_numpy(moved) if done else None
 
 
@@ -70,10 +68,3 @@ def _eligible(first: Tensor, second: Tensor) -> bool:
 
 def _flat(members: np.ndarray) -> np.ndarray:
     return np.ascontiguousarray(members).reshape(-1, *members.shape[-2:])
-
-
-@functools.cache
-def _kernels() -> ModuleType:
-    from torch_etpf.analysis import shortcut_kernels
-
-    return shortcut_kernels

@@ -1,6 +1,7 @@
 """Input checks that several layers share."""
 
 import math
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -47,6 +48,13 @@ def check_fraction(value: float, name: str) -> float:
     """Return `value` if it lies in [0, 1]."""
     if not 0 <= value <= 1:
         raise ValueError(f"{name} must lie between 0 and 1, not {value}.")
+    return float(value)
+
+
+def checked_positive(value: float, name: str) -> float:
+    """Return `value` as a float if it is a positive, finite number."""
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < value < math.inf:
+        raise ValueError(f"{name} must be a positive, finite number, not {value!r}.")
     return float(value)
 
 

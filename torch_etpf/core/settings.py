@@ -8,10 +8,12 @@ from typing import Any, Literal
 import torch
 from torch import Tensor, nn
 
-from torch_etpf.core.checks import all_finite, as_float_tensor
+from torch_etpf.core.checks import all_finite, as_float_tensor, broadcasts_to
 
 Setting = float | Sequence[Any] | Tensor | nn.Module
 Sign = Literal["any", "non-negative", "positive"]
+
+_FIXED = "_fixed_settings"
 
 
 class Positive(nn.Module):
@@ -116,8 +118,24 @@ def register_setting(
     elif isinstance(value, Real):
         setattr(module, name, float(value))
     else:
-        module.register_buffer(name, as_float_tensor(value, name))
+        register_fixed(module, name, as_float_tensor(value, name))
     check_sign(current_value(getattr(module, name)), name, sign)
+
+
+def register_fixed(module: nn.Module, name: str, value: Tensor) -> None:
+    """Store a setting that is not learned as a buffer, which `fixed_settings` then names."""
+    module.register_buffer(name, value)
+    vars(module)[_FIXED] = (*vars(module).get(_FIXED, ()), name)
+
+
+def fixed_settings(model: nn.Module) -> dict[str, Tensor]:
+    """The buffers of `model` that are settings given as arrays, by their names in its state."""
+    return {
+        name: buffer
+        for prefix, module in model.named_modules(remove_duplicate=False)
+        for name, buffer in module.named_buffers(prefix, recurse=False, remove_duplicate=False)
+        if name.rpartition(".")[2] in vars(module).get(_FIXED, ())
+    }
 
 
 def current_value(setting: Any) -> float | Tensor:
@@ -136,3 +154,22 @@ def read_setting(setting: Any, like: Tensor, name: str, sign: Sign = "any") -> f
     if sign != "any":
         check_sign(value, name, sign)
     return value.to(like) if isinstance(value, Tensor) else float(value)
+
+
+def read_tensor(setting: Any, like: Tensor, name: str, sign: Sign = "any") -> Tensor:
+    """As `read_setting`, with a number as a tensor too."""
+    value = read_setting(setting, like, name, sign)
+    return torch.as_tensor(value, dtype=like.dtype, device=like.device)
+
+
+def per_component(value: float | Tensor, members: Tensor, name: str) -> float | Tensor:
+    """A setting that broadcasts to `(*batch, N)`, lined up with members `(*batch, M, N)`."""
+    if not isinstance(value, Tensor) or value.ndim == 0:
+        return value
+    if not broadcasts_to(value.shape, (*members.shape[:-2], members.shape[-1])):
+        raise ValueError(
+            f"{name} has shape {tuple(value.shape)}, which does not fit members of shape "
+            f"{tuple(members.shape)}. Give one number, one for each of the {members.shape[-1]} "
+            "components, or (*batch, N or 1)."
+        )
+    return value.unsqueeze(-2) if value.ndim > 1 else value

@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from torch_etpf.coupling.host import kernels, run_batch, to_device, to_host
+from torch_etpf.core.lazy import kernels
+from torch_etpf.coupling.host import run_batch, to_device, to_host
 
 
 class HostBasis(NamedTuple):
@@ -26,7 +27,14 @@ class HostBasis(NamedTuple):
         entries, size = self.members
         given = to_host(edge_values, self.flows.shape)
         solved = np.empty((entries, 2, size))
-        run_batch(kernels("plan").solve_trees, entries, 4 * given.size, self.ends, given, solved)
+        run_batch(
+            kernels("coupling", "plan").solve_trees,
+            entries,
+            4 * given.size,
+            self.ends,
+            given,
+            solved,
+        )
         return solved
 
     def transport(self, values: Tensor) -> Tensor:
@@ -34,7 +42,7 @@ class HostBasis(NamedTuple):
         source = self.as_members(values)
         moved = np.empty_like(source)
         work = 4 * self.flows.size + 2 * source.size
-        run_batch(kernels("plan").transport, len(source), work, *self, source, moved)
+        run_batch(kernels("coupling", "plan").transport, len(source), work, *self, source, moved)
         return to_device(moved, values.shape, values)
 
     def as_members(self, values: Tensor) -> np.ndarray:
@@ -79,7 +87,7 @@ class HostTransport(torch.autograd.Function):
         by_value, by_flow = np.empty_like(source), np.empty_like(basis.flows)
         work = 8 * by_flow.size + 4 * source.size
         arguments = (*basis, source, incoming, by_value, by_flow)
-        run_batch(kernels("plan").transport_backward, len(source), work, *arguments)
+        run_batch(kernels("coupling", "plan").transport_backward, len(source), work, *arguments)
         return (
             to_device(by_value, values.shape, values),
             to_device(by_flow, flows.shape, flows),

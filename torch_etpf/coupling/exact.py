@@ -9,8 +9,9 @@ import torch
 from torch import nn
 
 from torch_etpf.core.errors import NumericalError
+from torch_etpf.core.lazy import kernels
 from torch_etpf.coupling.basis import HostBasis
-from torch_etpf.coupling.host import HostProblem, kernels, run_batch, to_host
+from torch_etpf.coupling.host import HostProblem, run_batch, to_host
 from torch_etpf.coupling.problem import TransportProblem
 from torch_etpf.coupling.result import Coupling
 from torch_etpf.coupling.sinkhorn import SinkhornCoupling
@@ -82,8 +83,8 @@ class ExactCoupling(nn.Module):
             level = coarse_level(size) if self.warm_start == "coarse_sinkhorn" else 0
             arguments = (*given, guess, level, self.max_sweeps, *basis, report)
             work = entries * size**1.5 * (200 + 5 * dimension)
-            run_batch(kernels("simplex").solve_batch, entries, work, *arguments)
-        status = report[kernels("plan").STATUS]
+            run_batch(kernels("coupling", "simplex").solve_batch, entries, work, *arguments)
+        status = report[kernels("coupling", "plan").STATUS]
         if np.count_nonzero(status):
             raise self._failure(problem, status)
         return SparseCoupling(problem, host, basis, report)
@@ -110,7 +111,7 @@ class ExactCoupling(nn.Module):
         return to_host(potential, shape)
 
     def _failure(self, problem: TransportProblem, status: np.ndarray) -> NumericalError:
-        if (status == kernels("plan").INVALID).any():
+        if (status == kernels("coupling", "plan").INVALID).any():
             cause = (
                 "has members, weights or costs that are not finite, or no positive weight. Check "
                 "the forecast and the likelihood."
@@ -127,7 +128,7 @@ def _sort(host: HostProblem, basis: HostBasis, report: np.ndarray) -> None:
     line = host.points[..., 0]
     order = np.argsort(line) if line.shape[1] > _LONGEST_RANKED else np.empty((0, 0), np.int64)
     arguments = (line, order, host.posterior, host.prior, *basis, report)
-    run_batch(kernels("line").solve_lines, len(line), 20 * line.size, *arguments)
+    run_batch(kernels("coupling", "line").solve_lines, len(line), 20 * line.size, *arguments)
 
 
 def _narrowed(host: HostProblem) -> HostProblem:
@@ -139,6 +140,6 @@ def _narrowed(host: HostProblem) -> HostProblem:
     if not len(matrix):
         matrix = np.empty((entries, size, size))
         work = matrix.size * dimension / 8
-        run_batch(kernels("cells").measure_pairs, entries, work, host.points, matrix)
+        run_batch(kernels("coupling", "cells").measure_pairs, entries, work, host.points, matrix)
     stride = math.ceil(dimension / _GUIDING_AXES)
     return host._replace(points=host.points[..., ::stride].copy(), matrix=matrix)

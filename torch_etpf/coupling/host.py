@@ -3,8 +3,6 @@
 import math
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
-from functools import cache
-from importlib import import_module
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -57,12 +55,6 @@ class HostProblem(NamedTuple):
             (weights >= 0).all() and weights.any(-1).all()
             for weights in (self.posterior, self.prior)
         )
-
-
-@cache
-def kernels(name: str) -> Any:
-    """Return a module of kernels, so that numba is loaded only at first use."""
-    return import_module(f"torch_etpf.coupling.kernels.{name}")
 
 
 def to_host(tensor: Tensor, shape: tuple[int, ...], dtype: Any = np.float64) -> np.ndarray:

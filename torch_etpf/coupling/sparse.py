@@ -7,8 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_etpf.core.lazy import kernels
 from torch_etpf.coupling.basis import BasisFlows, HostBasis, HostTransport
-from torch_etpf.coupling.host import HostProblem, kernels, run_batch, to_device, to_host
+from torch_etpf.coupling.host import HostProblem, run_batch, to_device, to_host
 from torch_etpf.coupling.problem import TransportProblem, check_dense
 from torch_etpf.coupling.result import Coupling
 
@@ -48,16 +49,16 @@ class SparseCoupling(Coupling):
     @property
     def pivots(self) -> Tensor:
         """How many simplex pivots the solve took, `(*batch,)`."""
-        return self._integers(self._report[kernels("plan").PIVOTS])
+        return self._integers(self._report[kernels("coupling", "plan").PIVOTS])
 
     @property
     def sweeps(self) -> Tensor:
         """How many times the solve priced all pairs, `(*batch,)`."""
-        return self._integers(self._report[kernels("plan").SWEEPS])
+        return self._integers(self._report[kernels("coupling", "plan").SWEEPS])
 
     @property
     def converged(self) -> Tensor:
-        return self._integers(self._report[kernels("plan").STATUS]) == 0
+        return self._integers(self._report[kernels("coupling", "plan").STATUS]) == 0
 
     @property
     def duality_gap(self) -> Tensor:
@@ -97,7 +98,7 @@ class SparseCoupling(Coupling):
         levels = to_host(uniforms, self._basis.members)
         drawn = np.empty(levels.shape, np.int64)
         work = 20 * drawn.size
-        run_batch(kernels("plan").sample, len(drawn), work, *self._basis, levels, drawn)
+        run_batch(kernels("coupling", "plan").sample, len(drawn), work, *self._basis, levels, drawn)
         return self._integers(drawn)
 
     @property
@@ -138,7 +139,9 @@ class SparseCoupling(Coupling):
         totals = flows.new_zeros(values.shape[:-1]).scatter_add(-1, self.columns, flows)
         totals = totals.gather(-1, self.columns)
         shares = flows / totals
-        shares = torch.where(totals > kernels("plan").NEGLIGIBLE, shares, shares.detach())
+        shares = torch.where(
+            totals > kernels("coupling", "plan").NEGLIGIBLE, shares, shares.detach()
+        )
         parts = shares.to(values.dtype).unsqueeze(-1) * _take(values, self.rows)
         targets = self.columns.unsqueeze(-1).expand_as(parts)
         return torch.zeros_like(values).scatter_add(-2, targets, parts)

@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_etpf.core.lazy import kernels
 from torch_etpf.coupling.entropic import anneal
-from torch_etpf.coupling.host import kernels
 from torch_etpf.coupling.problem import TransportProblem
 
 _MOST_CELLS = 128
@@ -71,7 +71,7 @@ def _coarse_sinkhorn(points: Tensor, posterior: Tensor, prior: Tensor) -> Tensor
 def _cell_of_each(points: Tensor) -> Tensor:
     size = len(points)
     order, cell = np.empty(size, np.uint32), np.empty(size, np.int64)
-    kernels("ordering").order_members(points.numpy(), order)
+    kernels("coupling", "ordering").order_members(points.numpy(), order)
     cell[order] = np.arange(size) >> coarse_level(size)
     return torch.from_numpy(cell)
 

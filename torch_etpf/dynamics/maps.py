@@ -4,10 +4,11 @@ from collections.abc import Callable
 
 from torch import Tensor, nn
 
+from torch_etpf.core.checks import checked_positive
 from torch_etpf.core.context import Context
 from torch_etpf.dynamics.calls import Caller, checked_members, time_tensor
 from torch_etpf.dynamics.noise import GaussianNoise, checked_noise
-from torch_etpf.dynamics.steps import checked_positive, count_whole_steps
+from torch_etpf.dynamics.steps import count_whole_steps
 
 
 class MapDynamics(nn.Module):

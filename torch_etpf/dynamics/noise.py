@@ -9,14 +9,15 @@ from torch.autograd.function import once_differentiable
 
 from torch_etpf.core.checks import as_float_tensor, broadcasts_to
 from torch_etpf.core.context import Context
+from torch_etpf.core.linalg import safe_sqrt
 from torch_etpf.core.settings import (
     Setting,
     check_covariance,
     current_value,
+    per_component,
     read_setting,
     register_setting,
 )
-from torch_etpf.dynamics.models import per_component
 
 
 class GaussianNoise(nn.Module):
@@ -48,7 +49,7 @@ class GaussianNoise(nn.Module):
             return particles.add(draws @ root, alpha=math.sqrt(duration))
         variance = per_component(self._variance(particles), particles, "The noise's variance")
         if isinstance(variance, Tensor):
-            return particles.addcmul(draws, _safe_sqrt(variance), value=math.sqrt(duration))
+            return particles.addcmul(draws, safe_sqrt(variance), value=math.sqrt(duration))
         return particles.add(draws, alpha=math.sqrt(variance * duration))
 
     def added_variance(self, duration: float, like: Tensor) -> Tensor | float:
@@ -83,16 +84,10 @@ def checked_noise(noise: Any) -> GaussianNoise | None:
     return noise
 
 
-def _safe_sqrt(variance: Tensor) -> Tensor:
-    # The root's slope at zero is infinite, and would turn every gradient upstream into NaN.
-    zero = variance <= 0
-    return variance.masked_fill(zero, 1.0).sqrt().masked_fill(zero, 0.0)
-
-
 def _root(covariance: Tensor) -> Tensor:
     """F with FᵀF = covariance. It comes from the correlations, so it is free of units."""
     wide = covariance.double()
-    deviations = _safe_sqrt(wide.diagonal(dim1=-2, dim2=-1)).unsqueeze(-2)
+    deviations = safe_sqrt(wide.diagonal(dim1=-2, dim2=-1)).unsqueeze(-2)
     divisors = deviations.masked_fill(deviations == 0, 1.0)
     correlation = (wide + wide.mT) / 2 / divisors / divisors.mT
     return _SymmetricRoot.apply(correlation, torch.finfo(covariance.dtype).eps) * deviations

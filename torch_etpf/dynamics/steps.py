@@ -1,16 +1,8 @@
 """Counting the steps between two times."""
 
 import math
-from numbers import Real
 
 MAX_STEPS = 10_000_000
-
-
-def checked_positive(value: float, name: str) -> float:
-    """Return `value` as a float if it is a positive, finite number."""
-    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < value < math.inf:
-        raise ValueError(f"{name} must be a positive, finite number, not {value!r}.")
-    return float(value)
 
 
 def checked_gap(start: float, end: float) -> float:

@@ -9,15 +9,15 @@ from typing import Annotated
 
 import typer
 
-from torch_etpf.experiments import display
-from torch_etpf.experiments.cluster import Workers
-from torch_etpf.experiments.folder import Destination
-from torch_etpf.experiments.interrupts import terminate_as_interrupt
-from torch_etpf.experiments.mistakes import ConfigError, one_line
+from torch_etpf.core.interrupts import terminate_as_interrupt
+from torch_etpf.experiments.config.mistakes import ConfigError, one_line
+from torch_etpf.experiments.config.reading import find_config, read_config, shipped_configs
 from torch_etpf.experiments.paper import reproduce_paper
-from torch_etpf.experiments.reading import find_config, read_config, shipped_configs
-from torch_etpf.experiments.runner import Options, Results, run_experiment
-from torch_etpf.experiments.train import train_experiment
+from torch_etpf.experiments.runs import display
+from torch_etpf.experiments.runs.cluster import Workers
+from torch_etpf.experiments.runs.folder import Destination
+from torch_etpf.experiments.runs.runner import Options, Results, run_experiment
+from torch_etpf.experiments.runs.train import train_experiment
 
 RUN_FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
 

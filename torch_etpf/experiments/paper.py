@@ -3,12 +3,17 @@
 import statistics
 from typing import Any
 
-from torch_etpf.experiments import display
-from torch_etpf.experiments.figures import drawn, plot_rmse_by_members
+from torch_etpf.experiments.config.reading import (
+    as_document,
+    read_config,
+    shipped_configs,
+    validated,
+)
+from torch_etpf.experiments.config.schema import Experiment
 from torch_etpf.experiments.paper_examples import MOMENTS, draw_examples, table_rows
-from torch_etpf.experiments.reading import as_document, read_config, shipped_configs, validated
-from torch_etpf.experiments.runner import Options, Results, run_experiment
-from torch_etpf.experiments.schema import Experiment
+from torch_etpf.experiments.runs import display
+from torch_etpf.experiments.runs.figures import drawn, plot_rmse_by_members
+from torch_etpf.experiments.runs.runner import Options, Results, run_experiment
 from torch_etpf.io.csv_files import write_csv
 
 

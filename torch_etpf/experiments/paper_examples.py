@@ -10,7 +10,7 @@ from torch import Tensor
 from torch_etpf.analysis import EnsembleTransform
 from torch_etpf.core import Ensemble
 from torch_etpf.coupling import ExactCoupling, TransportProblem
-from torch_etpf.experiments.figures import drawn
+from torch_etpf.experiments.runs.figures import drawn
 from torch_etpf.likelihood import GaussianLikelihood
 
 if TYPE_CHECKING:

@@ -2,41 +2,43 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from torch import Tensor
 
-from torch_etpf.filtering.scores import RESULTS
+from torch_etpf.filtering.scoring.results import RESULTS
+from torch_etpf.filtering.state import FilterState
 from torch_etpf.io.csv_files import write_csv
 from torch_etpf.io.stored import PathLike
 
 if TYPE_CHECKING:
     import xarray as xr
 
-    from torch_etpf.filtering.run import Run
 
-# The dimensions after time and the batch. Every other result has none.
-_DIMENSIONS = {
-    "mean": ("component",),
-    "variance": ("component",),
-    "forecast_mean": ("component",),
-    "ranks": ("component",),
-    "quantiles": ("quantile", "component"),
-    "particles": ("member", "component"),
-    "log_weights": ("member",),
-}
+@dataclass(frozen=True, eq=False)
+class Contents:
+    """What is exported of a `Run`, with its kept results by name."""
+
+    times: Tensor
+    state: FilterState
+    results: Mapping[str, Tensor]
+    quantile_levels: tuple[float, ...]
+    names: tuple[str, ...] | None
+    dates: Any
 
 
-def run_to_pandas(run: Run, names: Sequence[str] | None = None) -> pd.DataFrame:
+def run_to_pandas(run: Contents, names: Sequence[str] | None = None) -> pd.DataFrame:
     """One row for each cycle and batch entry, indexed by time and entry.
 
     A component x gives the columns `mean_x`, `variance_x`, `q0.05_x` and so on. Members are left
     out: `run_to_xarray` has them.
     """
     labels, batch = _component_names(run, names), run.state.ensemble.batch_shape
-    rows, *entries = np.indices((len(run), *batch)).reshape(1 + len(batch), -1)
+    rows, *entries = np.indices((len(run.times), *batch)).reshape(1 + len(batch), -1)
     columns: dict[str, Any] = {"time": run.times.numpy()[rows]}
     columns.update(zip(_batch_dimensions(run), entries, strict=True))
     index = list(columns)
@@ -44,18 +46,20 @@ def run_to_pandas(run: Run, names: Sequence[str] | None = None) -> pd.DataFrame:
         columns["date"] = pd.Index(run.dates).take(rows)
     columns["cycle"] = _cycles(run)[rows]
     for name, values in _results(run):
-        if "member" not in _DIMENSIONS.get(name, ()):
+        if "member" not in RESULTS[name].dimensions:
             flat = values.reshape(len(rows), *values.shape[1 + len(batch) :])
             columns.update(_columns(name, flat, labels, run.quantile_levels))
-    if run.failures:
+    if run.state.failures:
         cycle, reason = _failures(run)
         columns["failure"] = np.where(
-            (cycle > 0) & (np.reshape(columns["cycle"], (len(run), *batch)) >= cycle), reason, ""
+            (cycle > 0) & (np.reshape(columns["cycle"], (len(run.times), *batch)) >= cycle),
+            reason,
+            "",
         ).ravel()
     return pd.DataFrame(columns).set_index(index)
 
 
-def run_to_xarray(run: Run, names: Sequence[str] | None = None) -> xr.Dataset:
+def run_to_xarray(run: Contents, names: Sequence[str] | None = None) -> xr.Dataset:
     """Every kept result over `time`, `entry`, `quantile`, `member` and `component`."""
     try:
         import xarray as xr
@@ -74,26 +78,29 @@ def run_to_xarray(run: Run, names: Sequence[str] | None = None) -> xr.Dataset:
         if isinstance(dates, pd.DatetimeIndex) and dates.tz is not None:
             dates = dates.tz_convert(None)  # UTC: netCDF has no time zones
         coordinates["date"] = ("time", dates.to_numpy())
-    if run.quantiles is not None:
+    if "quantiles" in run.results:
         coordinates["quantile"] = list(run.quantile_levels)
     variables = {
-        name: (("time", *batch, *_DIMENSIONS.get(name, ())), values.copy())
+        name: (("time", *batch, *RESULTS[name].dimensions), values.copy())
         for name, values in _results(run)
     }
-    if run.failures:
+    if run.state.failures:
         cycle, reason = _failures(run)
         variables.update(failure_cycle=(batch, cycle), failure=(batch, reason))
     return xr.Dataset(variables, coordinates)
 
 
-def run_to_csv(run: Run, path: PathLike, names: Sequence[str] | None = None) -> None:
+def run_to_csv(run: Contents, path: PathLike, names: Sequence[str] | None = None) -> None:
     """Write the table of `run_to_pandas` atomically."""
     write_csv(path, run_to_pandas(run, names).reset_index())
 
 
-def _component_names(run: Run, names: Sequence[str] | None) -> list[str]:
+def _component_names(run: Contents, names: Sequence[str] | None) -> list[str]:
     # A smoother's state holds whole trajectories, and its results one state each.
-    count = (run.state.ensemble.particles if run.mean is None else run.mean).shape[-1]
+    sized = (
+        value for name, value in run.results.items() if "component" in RESULTS[name].dimensions
+    )
+    count = next(sized, run.state.ensemble.particles).shape[-1]
     if names is None:
         fits = run.names is not None and len(run.names) == len(set(run.names)) == count
         names = run.names if fits and run.names else [f"x{index}" for index in range(count)]
@@ -103,19 +110,18 @@ def _component_names(run: Run, names: Sequence[str] | None) -> list[str]:
     return labels
 
 
-def _batch_dimensions(run: Run) -> tuple[str, ...]:
+def _batch_dimensions(run: Contents) -> tuple[str, ...]:
     count = len(run.state.ensemble.batch_shape)
     return ("entry",) if count == 1 else tuple(f"entry_{index}" for index in range(count))
 
 
-def _cycles(run: Run) -> np.ndarray:
-    return np.arange(run.state.cycle - len(run), run.state.cycle) + 1
+def _cycles(run: Contents) -> np.ndarray:
+    return np.arange(run.state.cycle - len(run.times), run.state.cycle) + 1
 
 
-def _results(run: Run) -> Iterator[tuple[str, np.ndarray]]:
-    for name in RESULTS:
-        if (values := getattr(run, name)) is not None:
-            yield name, values.detach().cpu().numpy()
+def _results(run: Contents) -> Iterator[tuple[str, np.ndarray]]:
+    for name, values in run.results.items():
+        yield name, values.detach().cpu().numpy()
 
 
 def _columns(
@@ -133,10 +139,10 @@ def _columns(
     }
 
 
-def _failures(run: Run) -> tuple[np.ndarray, np.ndarray]:
+def _failures(run: Contents) -> tuple[np.ndarray, np.ndarray]:
     """For each batch entry, the cycle in which it failed, or 0, and the reason."""
     batch = run.state.ensemble.batch_shape
     cycle, reason = np.zeros(batch, dtype=int), np.full(batch, "", dtype=object)
-    for failure in run.failures:
+    for failure in run.state.failures:
         cycle[failure.entry], reason[failure.entry] = failure.cycle, failure.reason
     return cycle, reason

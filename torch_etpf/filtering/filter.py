@@ -10,7 +10,6 @@ import torch
 from torch import Tensor, nn
 
 from torch_etpf.analysis.base import Update, checked_module, unchanged
-from torch_etpf.analysis.recommended import Recommended
 from torch_etpf.core.checks import all_finite, check_choice
 from torch_etpf.core.context import Context
 from torch_etpf.core.ensemble import Ensemble, select_entries
@@ -20,12 +19,13 @@ from torch_etpf.core.streams import RandomStreams, checked_seed
 from torch_etpf.filtering import stages
 from torch_etpf.filtering.cycle import Cycle
 from torch_etpf.filtering.failures import with_failures, with_stand_ins, without_failed
-from torch_etpf.filtering.health import watched
 from torch_etpf.filtering.recorder import Recorder
 from torch_etpf.filtering.run import Run
-from torch_etpf.filtering.scores import score
+from torch_etpf.filtering.scoring.health import watched
+from torch_etpf.filtering.scoring.scores import score
 from torch_etpf.filtering.state import FilterState, failed_entries
 from torch_etpf.likelihood.bound import BoundLikelihood
+from torch_etpf.schemes.recommended import Recommended
 
 Callback = Callable[[FilterState, Cycle], object]
 OnFailure = Literal["raise", "continue"]

@@ -8,9 +8,10 @@ from torch import Tensor
 from torch_etpf.core.ensemble import Ensemble
 from torch_etpf.core.observations import Observation, Observations
 from torch_etpf.filtering.cycle import Cycle
-from torch_etpf.filtering.health import watched
 from torch_etpf.filtering.run import Run
-from torch_etpf.filtering.scores import NEED_TRUTH, checked_results, score
+from torch_etpf.filtering.scoring.health import watched
+from torch_etpf.filtering.scoring.results import RESULTS, checked_results
+from torch_etpf.filtering.scoring.scores import score
 from torch_etpf.filtering.state import FilterState
 
 MAX_RESULT_BYTES = 64 * 2**30
@@ -52,7 +53,9 @@ class Recorder:
         self.start, self.observations, self.state_names = state, observations, state_names
         self.levels = tuple(map(float, quantiles))
         names = checked_results(keep, self.levels)
-        self.kept = [n for n in names if observations.truth is not None or n not in NEED_TRUTH]
+        self.kept = [
+            n for n in names if observations.truth is not None or not RESULTS[n].needs_truth
+        ]
         self.capacity = queue_capacity(state.ensemble, observations.values.shape[-1])
         self.progress = _Progress(state)
         self.results: dict[str, Tensor] = {}

@@ -2,12 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
 
-from torch_etpf.filtering.scores import RESULTS
+from torch_etpf.filtering.scoring.results import RESULTS
 from torch_etpf.filtering.state import Failure, FilterState, stored
 from torch_etpf.io.stored import PathLike, load_record, save_record
 
@@ -135,24 +136,29 @@ class Run:
 
     def to_pandas(self, names: Sequence[str] | None = None) -> "pd.DataFrame":
         """One row per cycle and batch entry. `names` are those of the state's components."""
-        from torch_etpf.filtering.export import run_to_pandas
-
-        return run_to_pandas(self, names)
+        return _export().run_to_pandas(self._contents(), names)
 
     def to_xarray(self, names: Sequence[str] | None = None) -> "xr.Dataset":
         """The results as labelled arrays. Needs the `xarray` extra."""
-        from torch_etpf.filtering.export import run_to_xarray
-
-        return run_to_xarray(self, names)
+        return _export().run_to_xarray(self._contents(), names)
 
     def to_csv(self, path: PathLike, names: Sequence[str] | None = None) -> None:
         """Write the table of `to_pandas`, such that no spreadsheet takes a name for a formula."""
-        from torch_etpf.filtering.export import run_to_csv
+        _export().run_to_csv(self._contents(), path, names)
 
-        run_to_csv(self, path, names)
+    def _contents(self) -> Any:
+        return _export().Contents(
+            self.times, self.state, self._results(), self.quantile_levels, self.names, self.dates
+        )
 
     def _results(self) -> dict[str, Tensor]:
         return {name: value for name in RESULTS if (value := getattr(self, name)) is not None}
+
+
+def _export() -> ModuleType:
+    from torch_etpf.filtering import export  # late, since it loads pandas
+
+    return export
 
 
 def _date_index(parts: Sequence[Any]) -> Any:

@@ -12,9 +12,10 @@ from torch_etpf.core.checks import check_count
 from torch_etpf.core.context import Context
 from torch_etpf.core.ensemble import Ensemble
 from torch_etpf.core.observations import Observation, Observations
-from torch_etpf.filtering import metrics, stages
+from torch_etpf.filtering import stages
 from torch_etpf.filtering.filter import Callback, Filter
 from torch_etpf.filtering.run import Run
+from torch_etpf.filtering.scoring import metrics
 from torch_etpf.filtering.state import FilterState
 from torch_etpf.likelihood.bound import BoundLikelihood, composed
 

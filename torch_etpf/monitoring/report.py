@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import torch
 
-from torch_etpf.filtering.scores import score
+from torch_etpf.filtering.scoring.scores import score
 from torch_etpf.monitoring import charts
 from torch_etpf.monitoring.averages import TrailingMean, batch_mean
 from torch_etpf.monitoring.events import EventFile, run_folder

@@ -11,6 +11,7 @@ from typing import Any, TypeVar
 import numpy as np
 from torch import Tensor, nn
 
+from torch_etpf.core.settings import fixed_settings
 from torch_etpf.io.stored import PathLike, load_record, save_record
 
 KIND, VERSION = "checkpoint", 1
@@ -70,17 +71,6 @@ def load_tensors(model: nn.Module, saved: dict[str, Any], file: Path, part: str 
             "was trained, with the same learnable settings, or load one part of it with part=."
         )
     model.load_state_dict({name: saved[name] for name in have}, strict=False)
-
-
-def fixed_settings(model: nn.Module) -> dict[str, Tensor]:
-    """The buffers of the toolkit's own pieces, except its networks: settings given as arrays."""
-    return {
-        name: buffer
-        for prefix, module in model.named_modules(remove_duplicate=False)
-        if (home := type(module).__module__).startswith("torch_etpf.")
-        and not home.startswith("torch_etpf.training.")
-        for name, buffer in module.named_buffers(prefix, recurse=False, remove_duplicate=False)
-    }
 
 
 def read_checkpoint(file: Path) -> dict[str, Any]:

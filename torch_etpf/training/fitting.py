@@ -11,14 +11,13 @@ from torch.nn.parallel import DistributedDataParallel
 from torch.optim import Adam, Optimizer
 from torch.optim.lr_scheduler import LRScheduler, ReduceLROnPlateau
 
-from torch_etpf.core.checks import check_choice, check_count
+from torch_etpf.core.checks import check_choice, check_count, checked_positive
+from torch_etpf.core.interrupts import deferred_interrupt
 from torch_etpf.core.observations import Observations
-from torch_etpf.dynamics.steps import checked_positive
 from torch_etpf.filtering import Filter, FilterState
 from torch_etpf.io.stored import PathLike
 from torch_etpf.training.folder import Folder
 from torch_etpf.training.group import Group, joined_group
-from torch_etpf.training.interrupts import deferred_interrupt
 from torch_etpf.training.objective import Loss, Objective
 from torch_etpf.training.records import FitResult, TrainingStep
 from torch_etpf.training.series import Series, held_out_series

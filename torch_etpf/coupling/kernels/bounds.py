@@ -14,7 +14,7 @@ import math
 
 from numpy import ndarray
 
-from torch_etpf.coupling.kernels.jit import inner, step
+from torch_etpf.core.jit import inner, step
 from torch_etpf.coupling.kernels.lanes import (
     LANES,
     add,

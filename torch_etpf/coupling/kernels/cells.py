@@ -5,7 +5,7 @@ import math
 import numpy as np
 from numpy import ndarray
 
-from torch_etpf.coupling.kernels.jit import kernel, step, unsigned
+from torch_etpf.core.jit import kernel, step, unsigned
 from torch_etpf.coupling.kernels.lanes import (
     LANES,
     Lanes,

@@ -2,7 +2,7 @@
 
 from numpy import ndarray
 
-from torch_etpf.coupling.kernels.jit import inner, signed, step, unsigned
+from torch_etpf.core.jit import inner, signed, step, unsigned
 from torch_etpf.coupling.kernels.layout import Cells, Edges, Tree
 from torch_etpf.coupling.kernels.ordering import sort_by_key
 

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from numpy import ndarray
 
-from torch_etpf.coupling.kernels.jit import flag, section, signed, step
+from torch_etpf.core.jit import flag, section, signed, step
 from torch_etpf.coupling.kernels.lanes import LANES
 from torch_etpf.coupling.kernels.layout import Cells, Edges, Potentials, Shortlists, slot
 from torch_etpf.coupling.kernels.ordering import sort_by_key

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy import ndarray
 
-from torch_etpf.coupling.kernels.jit import signed, step
+from torch_etpf.core.jit import signed, step
 from torch_etpf.coupling.kernels.lanes import LANES
 
 BLOCK = 4 * LANES  # Nodes that a sweep prices, or skips, together.

@@ -10,7 +10,7 @@ import math
 import numpy as np
 from numpy import ndarray
 
-from torch_etpf.coupling.kernels.jit import inner, kernel, unsigned
+from torch_etpf.core.jit import inner, kernel, unsigned
 from torch_etpf.coupling.kernels.lanes import LANES, add, if_less, lane, load, splat
 from torch_etpf.coupling.kernels.mass import GRAIN, count_marginals
 from torch_etpf.coupling.kernels.plan import INVALID, STATUS

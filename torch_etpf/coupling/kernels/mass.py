@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from torch_etpf.coupling.kernels.jit import inner, signed
+from torch_etpf.core.jit import inner, signed
 
 TOTAL = 2**62
 GRAIN = 2.0**-62

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy import ndarray
 
-from torch_etpf.coupling.kernels.jit import inner, kernel, unsigned
+from torch_etpf.core.jit import inner, kernel, unsigned
 
 _SAMPLE = 32  # Members that are enough to tell a cell's widest axis.
 

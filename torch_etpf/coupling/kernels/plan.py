@@ -13,7 +13,7 @@ Kernels work on the entries `first` to `last`, as `host.run_batch` describes.
 import numpy as np
 from numpy import ndarray
 
-from torch_etpf.coupling.kernels.jit import inner, kernel, unsigned
+from torch_etpf.core.jit import inner, kernel, unsigned
 
 STATUS, PIVOTS, SWEEPS = range(3)
 CERTIFIED, INVALID, UNCERTIFIED = range(3)

@@ -6,7 +6,7 @@ stale, so each offer is priced again along its own cycle, and taken only if it i
 
 from numpy import ndarray
 
-from torch_etpf.coupling.kernels.jit import inner, signed, step, unsigned
+from torch_etpf.core.jit import inner, signed, step, unsigned
 from torch_etpf.coupling.kernels.lanes import (
     LANES,
     gather,

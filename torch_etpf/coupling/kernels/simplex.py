@@ -10,6 +10,7 @@ levels above its own by a greedy plan.
 import numpy as np
 from numpy import ndarray
 
+from torch_etpf.core.jit import flag, kernel, section, signed, step
 from torch_etpf.coupling.kernels.bounds import measure_blocks
 from torch_etpf.coupling.kernels.cells import (
     build_levels,
@@ -19,7 +20,6 @@ from torch_etpf.coupling.kernels.cells import (
 )
 from torch_etpf.coupling.kernels.edges import harvest, split
 from torch_etpf.coupling.kernels.greedy import start_greedily
-from torch_etpf.coupling.kernels.jit import flag, kernel, section, signed, step
 from torch_etpf.coupling.kernels.lanes import LANES
 from torch_etpf.coupling.kernels.layout import (
     BLOCK,

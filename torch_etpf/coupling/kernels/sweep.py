@@ -9,9 +9,9 @@ import math
 import numpy as np
 from numpy import ndarray
 
+from torch_etpf.core.jit import signed, step, unsigned
 from torch_etpf.coupling.kernels.bounds import blocks_in_reach
 from torch_etpf.coupling.kernels.cells import distances, tabulate_distances
-from torch_etpf.coupling.kernels.jit import signed, step, unsigned
 from torch_etpf.coupling.kernels.lanes import (
     LANES,
     Lanes,

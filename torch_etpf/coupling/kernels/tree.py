@@ -8,9 +8,9 @@ import math
 
 from numpy import ndarray
 
+from torch_etpf.core.jit import inner, signed, step, unsigned
 from torch_etpf.coupling.kernels.cells import distance
 from torch_etpf.coupling.kernels.edges import link
-from torch_etpf.coupling.kernels.jit import inner, signed, step, unsigned
 from torch_etpf.coupling.kernels.layout import BLOCK, Cells, Edges, Potentials, Tree
 from torch_etpf.coupling.kernels.mass import TOTAL
 

@@ -1,0 +1,73 @@
+"""Maps that give members the posterior's first two moments."""
+
+import torch
+from torch import Tensor
+
+from torch_etpf.analysis.algebra.factors import covariance_factor, root_weights
+from torch_etpf.core.ensemble import Ensemble, covariance_scale, unbiasing_divisor
+from torch_etpf.core.linalg import (
+    drop_direction,
+    polar_factor,
+    restore_direction,
+    safe_sqrt,
+)
+
+_TIE_BREAK = 1e-10
+_RIDGE = 1e-10
+
+
+def second_order_correction(
+    moved: Ensemble, posterior: Ensemble, metric: Tensor | None, min_divisor: float
+) -> Tensor:
+    """The members nearest to `moved` whose covariance is that of `posterior`.
+
+    With B the moved anomalies and FᵀF the target, these are polar(BFᵀ)·F: an orthogonal
+    Procrustes problem. It equals the Gaussian optimal map where B has full rank, and needs no
+    inverse where it has not. `metric` scales the components in which nearness is measured.
+    """
+    if moved.size == 1:
+        return moved.particles
+    dtype = moved.particles.dtype
+    moved, posterior = _wide(moved), _wide(posterior)
+    factor = covariance_factor(posterior, min_divisor=min_divisor)
+    # Duplicates leave directions open. A trace of the forecast settles them continuously.
+    forecast = moved.with_particles(posterior.particles)
+    anomalies, unit = moved.anomalies, root_weights(moved)
+    guide = drop_direction((anomalies + _TIE_BREAK * forecast.anomalies) * unit, unit)
+    measured = factor
+    if metric is not None:
+        guide, measured = guide * metric, factor * metric
+    matched = restore_direction(polar_factor(guide @ measured.mT) @ factor, unit)
+    if moved.equally_weighted:
+        matched = matched * (moved.size - 1) ** 0.5
+    else:
+        # A member of negligible weight adds nothing to the covariance, and stays where it is.
+        negligible = unit < 1e-9
+        scale = safe_sqrt(unbiasing_divisor(moved.weights))[..., None, None]
+        matched = matched * scale / unit.masked_fill(negligible, 1.0)
+        matched = torch.where(negligible, anomalies, matched)
+    return (moved.mean.unsqueeze(-2) + matched).to(dtype)
+
+
+def affine_transform(prior: Ensemble, posterior: Ensemble, unbiased: bool) -> Tensor:
+    """The affine map that takes the prior's mean and Cholesky factor to the posterior's."""
+    dtype = prior.particles.dtype
+    prior, posterior = _wide(prior), _wide(posterior)
+    before, after = _gram(prior, unbiased), _gram(posterior, unbiased)
+    # The same ridge on both leaves a direction without spread untouched.
+    variances = before.detach().diagonal(dim1=-2, dim2=-1)
+    ridge = (_RIDGE * variances).masked_fill(variances < 1e-130, 1.0).diag_embed()
+    start, end = (torch.linalg.cholesky_ex(gram + ridge, upper=True).L for gram in (before, after))
+    whitened = torch.linalg.solve_triangular(start, prior.anomalies, upper=True, left=False)
+    return (posterior.mean.unsqueeze(-2) + whitened @ end).to(dtype)
+
+
+def _gram(ensemble: Ensemble, unbiased: bool) -> Tensor:
+    scaled = ensemble.anomalies * (
+        covariance_scale(ensemble) if unbiased else root_weights(ensemble)
+    )
+    return scaled.mT @ scaled
+
+
+def _wide(ensemble: Ensemble) -> Ensemble:
+    return ensemble if ensemble.particles.dtype == torch.float64 else ensemble.to(torch.float64)

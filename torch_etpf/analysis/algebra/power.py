@@ -1,0 +1,60 @@
+"""How much of a likelihood the weights can bear."""
+
+from typing import Literal
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_etpf.core.context import Context
+from torch_etpf.core.ensemble import Ensemble, effective_size
+from torch_etpf.core.lazy import kernels
+
+EssFloor = float | Literal["auto"]
+
+
+def checked_floor(ess_floor: EssFloor) -> EssFloor:
+    """Return `ess_floor` if it is `"auto"` or lies strictly between 0 and 1."""
+    if ess_floor != "auto" and (isinstance(ess_floor, str) or not 0 < ess_floor < 1):
+        raise ValueError(f"ess_floor must be 'auto', or above 0 and below 1, not {ess_floor!r}.")
+    return ess_floor
+
+
+def floor_for(ess_floor: EssFloor, ensemble: Ensemble, context: Context) -> float:
+    """The floor on ESS/M. `"auto"` keeps enough effective members to estimate a covariance."""
+    if ess_floor != "auto":
+        return float(ess_floor)
+    size, dimension = ensemble.particles.shape[-2:]
+    # Earlier states mostly follow from the present one, and add few directions.
+    dimension -= 0 if context.local else context.lagged
+    return min(max(2 * max(dimension, 3) / size, 0.1), 0.9)
+
+
+def bearable_power(
+    log_weights: Tensor, log_likelihoods: Tensor, floor: float, limit: Tensor, relative: bool
+) -> Tensor:
+    """The power, up to `limit`, at which ESS/M falls to `floor`, `(*batch,)`.
+
+    With `relative`, the floor is a share of the present ESS. The gradient comes from the implicit
+    function theorem.
+    """
+    scores = log_likelihoods - log_likelihoods.detach().amax(-1, keepdim=True)
+    rows = (-1, scores.shape[-1])
+    found = np.empty((limit.numel(), 2))
+    arrays = (_array(log_weights, rows), _array(scores, rows), _array(limit, (-1,)))
+    kernels("analysis", "power").find_powers(*arrays, floor, relative, found)
+    power, slope = torch.from_numpy(found).to(scores).view(*limit.shape, 2).unbind(-1)
+    if not (scores.requires_grad or log_weights.requires_grad or limit.requires_grad):
+        return power
+    possible = scores.isfinite()
+    start = log_weights.masked_fill(~possible, -torch.inf)
+    excess = effective_size(start + power.unsqueeze(-1) * scores.masked_fill(~possible, 0.0)).log()
+    if relative:
+        excess = excess - effective_size(start).log()
+    interior = slope < 0
+    shift = (excess - excess.detach()) / torch.where(interior, slope, -torch.inf)
+    return torch.where(power == limit, limit, power - shift)
+
+
+def _array(tensor: Tensor, shape: tuple[int, ...]) -> np.ndarray:
+    return np.ascontiguousarray(tensor.detach().cpu().numpy(), dtype=np.float64).reshape(shape)

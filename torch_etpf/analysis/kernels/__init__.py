@@ -1,0 +1,1 @@
+"""Compiled steps of the analyses. Importing any of them loads numba."""

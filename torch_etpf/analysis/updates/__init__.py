@@ -1,0 +1,1 @@
+"""Bayes updates of an ensemble."""

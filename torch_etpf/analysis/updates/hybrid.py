@@ -1,0 +1,65 @@
+"""The hybrid of a particle update and a Kalman update."""
+
+import torch
+from torch import nn
+
+from torch_etpf.analysis.algebra.power import EssFloor, bearable_power, checked_floor, floor_for
+from torch_etpf.analysis.base import (
+    ParticleAnalysis,
+    Update,
+    checked_module,
+    log_likelihoods,
+    normalised,
+    only_where,
+)
+from torch_etpf.analysis.updates.kalman import ESRF
+from torch_etpf.analysis.updates.transform import EnsembleTransform
+from torch_etpf.core.context import Context
+from torch_etpf.core.ensemble import Ensemble, effective_size
+from torch_etpf.likelihood.bound import BoundLikelihood
+
+
+class Hybrid(ParticleAnalysis):
+    """Transform with the likelihood to the power α, then take a Kalman step with 1 − α.
+
+    α is as large as the floor on the effective sample size allows, and is reported as the
+    diagnostic `power`. The evidence is that of the whole likelihood on the forecast.
+    After Chustagulprom, Reich and Reinhardt (2016).
+
+    Args:
+        transform: The first half; a second-order transform onto equal weights by default.
+        kalman: The second half; `ESRF()` by default.
+        ess_floor: The lowest ESS/M for the first half. `"auto"` is 2·max(N, 3)/M, within
+            [0.1, 0.9].
+    """
+
+    def __init__(
+        self,
+        transform: nn.Module | None = None,
+        kalman: nn.Module | None = None,
+        ess_floor: EssFloor = "auto",
+    ) -> None:
+        super().__init__()
+        if transform is None:
+            transform = EnsembleTransform(second_order=True, weights="equal")
+        self.transform = checked_module(transform, "transform")
+        self.kalman = ESRF() if kalman is None else checked_module(kalman, "kalman")
+        self.ess_floor = checked_floor(ess_floor)
+
+    def analyse(self, ensemble: Ensemble, bound: BoundLikelihood, context: Context) -> Update:
+        scores = log_likelihoods(ensemble, bound)
+        log_weights, log_evidence = normalised(ensemble.log_weights + scores)
+        floor, whole = floor_for(self.ess_floor, ensemble, context), torch.ones_like(log_evidence)
+        power = bearable_power(ensemble.log_weights, scores, floor, whole, relative=False)
+        update = self.transform(ensemble, bound.tempered(power), context.child("transform"))
+        memory, unfinished = dict(update.memory), power < 1
+        if unfinished.any():
+            half = update.ensemble
+            update = self.kalman(half, bound.tempered(1 - power), context.child("kalman"))
+            update = only_where(unfinished, update, half, context)
+            memory.update(update.memory)
+        diagnostics = {"effective_size": effective_size(log_weights), "power": power}
+        return Update(update.ensemble, log_evidence, diagnostics, memory)
+
+    def extra_repr(self) -> str:
+        return f"ess_floor={self.ess_floor}"

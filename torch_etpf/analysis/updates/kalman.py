@@ -1,0 +1,78 @@
+"""Ensemble Kalman filters."""
+
+from torch import Tensor
+
+from torch_etpf.analysis.algebra.factors import centred, covariance_factor, random_frame
+from torch_etpf.analysis.algebra.innovation import KalmanStep
+from torch_etpf.analysis.base import Analysis, Update
+from torch_etpf.analysis.local.sites import SiteForm
+from torch_etpf.core.context import Context
+from torch_etpf.core.ensemble import Ensemble, covariance_scale
+from torch_etpf.likelihood.bound import BoundLikelihood
+
+
+class _KalmanAnalysis(Analysis):
+    def log_evidence(self, ensemble: Ensemble, bound: BoundLikelihood) -> Tensor:
+        """The Gaussian predictive log-density of y."""
+        return KalmanStep.of(ensemble, bound.gaussian()).log_evidence
+
+
+class ESRF(_KalmanAnalysis):
+    """The symmetric ensemble square-root filter.
+
+    The members get exactly the Kalman update of their weighted mean and covariance. With a
+    diagonal R the cost is linear in the larger of M and K.
+
+    Args:
+        rotate: Mix the members by a random rotation that keeps both moments. This stops outliers
+            from forming on nonlinear models. Rotated members have equal weights.
+    """
+
+    def __init__(self, rotate: bool = False) -> None:
+        super().__init__()
+        self.rotate = rotate
+
+    def analyse(self, ensemble: Ensemble, bound: BoundLikelihood, context: Context) -> Update:
+        step = KalmanStep.of(ensemble, bound.gaussian())
+        innovation, state = step.innovation, _scaled_anomalies(ensemble)
+        # (I + SSᵀ)^(−½) = I − S·shrink·Sᵀ
+        increments = innovation.regress(innovation.mean, step.gain, state)
+        increments = increments - innovation.regress(innovation.anomalies, step.shrink, state)
+        moved = ensemble.with_particles(ensemble.particles + increments.to(ensemble.particles))
+        if self.rotate and ensemble.size > 1:
+            moved = _rotated(moved, context)
+        return Update(moved, step.log_evidence)
+
+    def extra_repr(self) -> str:
+        return f"rotate={self.rotate}"
+
+
+class EnKF(_KalmanAnalysis):
+    """The ensemble Kalman filter with perturbed observations (Burgers et al. 1998).
+
+    The perturbations are centred, so the mean gets exactly the Kalman update.
+    """
+
+    def analyse(self, ensemble: Ensemble, bound: BoundLikelihood, context: Context) -> Update:
+        form = bound.gaussian()
+        step = KalmanStep.of(ensemble, form)
+        innovation, particles = step.innovation, ensemble.particles
+        if isinstance(form, SiteForm):
+            noise = form.sites.shared_normal("perturbations", particles, context)
+        else:
+            noise = context.normal("perturbations", innovation.anomalies.shape, particles)
+        rows = innovation.mean - innovation.anomalies + centred(noise, ensemble)
+        increments = innovation.regress(rows, step.gain, _scaled_anomalies(ensemble))
+        moved = ensemble.with_particles(particles + increments.to(particles))
+        return Update(moved, step.log_evidence)
+
+
+def _scaled_anomalies(ensemble: Ensemble) -> Tensor:
+    return (ensemble.anomalies * covariance_scale(ensemble)).double()
+
+
+def _rotated(ensemble: Ensemble, context: Context) -> Ensemble:
+    factor = covariance_factor(ensemble, by_member=context.local)
+    frame = random_frame(ensemble, factor.shape[-2], context, "rotation")
+    anomalies = frame @ factor * (ensemble.size - 1) ** 0.5
+    return Ensemble._unchecked(ensemble.mean.unsqueeze(-2) + anomalies)

@@ -1,0 +1,179 @@
+"""The ensemble transform of Reich (2013)."""
+
+import contextlib
+from collections.abc import Callable, Sequence
+from typing import Any, Literal
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from torch_etpf.analysis import shortcuts
+from torch_etpf.analysis.algebra.factors import inverse_spread
+from torch_etpf.analysis.algebra.moments import affine_transform, second_order_correction
+from torch_etpf.analysis.base import ParticleAnalysis, Update, checked_module, reweight
+from torch_etpf.core.checks import MAX_MEMBERS, check_choice, check_fraction
+from torch_etpf.core.context import Context
+from torch_etpf.core.ensemble import Ensemble
+from torch_etpf.core.errors import NumericalError
+from torch_etpf.core.settings import read_setting, register_setting
+from torch_etpf.coupling import ExactCoupling, TransportProblem
+from torch_etpf.likelihood.bound import BoundLikelihood
+
+Gradient = Literal["exact", "moments"]
+Cost = Literal["euclidean", "scaled"] | Sequence[float] | Tensor | Callable[[Tensor], Tensor]
+
+DEFAULT_GRADIENT: Gradient = "moments"
+
+
+class EnsembleTransform(ParticleAnalysis):
+    """Weight the members, couple the weights to the prior's optimally, and move the members.
+
+    Member j becomes Σ_i t_ij x_i / p_j, for the coupling T with row sums w and column sums p. The
+    mean is exactly Σ w_i x_i, and every member stays within the forecast's convex hull. The layer
+    adds no noise: on a deterministic model, wrap it in `Rejuvenated`.
+
+    Args:
+        solver: Finds the coupling; `ExactCoupling()` by default.
+        second_order: Also match the weighted covariance. Members may then leave the hull.
+        weights: `"prior"` keeps the prior weights; `"equal"` transports onto equal ones.
+        gradient: `"exact"` differentiates the solver's plan. `"moments"` is a low-variance
+            surrogate: the derivative of the affine map between the two means and Cholesky factors.
+            That map needs M > N; with fewer members the gradient is the exact one.
+        cost: `"euclidean"`; `"scaled"`, which measures each component in its own spread; one
+            length scale per component; or a function from particles to costs, `(*batch, M, M)`.
+        min_divisor: A floor on 1 − Σw² in the covariance that `second_order` matches.
+    """
+
+    scales: Any
+
+    def __init__(
+        self,
+        solver: nn.Module | None = None,
+        second_order: bool = False,
+        weights: Literal["prior", "equal"] = "prior",
+        gradient: Gradient = DEFAULT_GRADIENT,
+        *,
+        cost: Cost = "euclidean",
+        min_divisor: float = 0.0,
+    ) -> None:
+        super().__init__()
+        self.solver = ExactCoupling() if solver is None else checked_module(solver, "solver")
+        self.second_order = second_order
+        self.weights = check_choice(weights, "weights", ("prior", "equal"))
+        self.gradient = check_choice(gradient, "gradient", ("exact", "moments"))
+        self.min_divisor = check_fraction(min_divisor, "min_divisor")
+        named = isinstance(cost, str) and check_choice(cost, "cost", ("euclidean", "scaled"))
+        self.cost: Any = cost if named or callable(cost) else "scales"
+        register_setting(self, "scales", cost if self.cost == "scales" else None, "positive")  # type: ignore[arg-type]
+
+    def analyse(self, ensemble: Ensemble, bound: BoundLikelihood, context: Context) -> Update:
+        if (results := shortcuts.gaussian_weights(ensemble, bound)) is not None:
+            log_weights, weights, log_evidence, effective_size = results
+        else:
+            log_weights, log_evidence = reweight(ensemble, bound)
+            weights = log_weights.exp()
+            effective_size = weights.square().sum(-1).reciprocal()
+        moved = self._move(ensemble, log_weights, weights, context.local)
+        return Update(moved, log_evidence, {"effective_size": effective_size})
+
+    def _move(self, prior: Ensemble, log_weights: Tensor, weights: Tensor, local: bool) -> Ensemble:
+        particles = prior.particles
+        keep_weights = prior.equally_weighted or self.weights == "prior"
+        target = prior if keep_weights else Ensemble._unchecked(particles)
+        surrogate = (
+            self.gradient == "moments"
+            and (particles.requires_grad or weights.requires_grad)
+            and torch.is_grad_enabled()
+            and prior.size > particles.shape[-1]
+        )
+        with torch.no_grad() if surrogate else contextlib.nullcontext():
+            metric = self._metric(particles, local)
+            problem = transport_problem(target, weights, metric, self.cost, local)
+            moved = self.solver(problem).transport(particles)
+            if self.second_order:
+                posterior = Ensemble._unchecked(particles, log_weights)
+                moved = second_order_correction(
+                    target.with_particles(moved), posterior, metric, self.min_divisor
+                )
+        if surrogate:
+            posterior = Ensemble._unchecked(particles, log_weights)
+            affine = affine_transform(target, posterior, unbiased=self.second_order)
+            moved = moved + (affine - affine.detach())
+        return target.with_particles(moved)
+
+    def _metric(self, particles: Tensor, local: bool) -> Tensor | None:
+        """The factor on each component before distances are taken."""
+        if self.cost == "scaled":
+            return inverse_spread(particles)
+        if self.cost != "scales" or local:
+            return None
+        scales = read_setting(self.scales, particles, "cost", "positive")
+        if not isinstance(scales, Tensor) or scales.shape != particles.shape[-1:]:
+            raise ValueError(
+                f"cost must hold one scale for each of {particles.shape[-1]} components."
+            )
+        return scales.reciprocal()
+
+    def extra_repr(self) -> str:
+        return f"second_order={self.second_order}, weights={self.weights}, gradient={self.gradient}"
+
+
+def transport_problem(
+    target: Ensemble, weights: Tensor, metric: Tensor | None, cost: Any, local: bool
+) -> TransportProblem:
+    """The problem of coupling `weights` to those of `target`."""
+    points = target.particles if metric is None else target.particles * metric
+    if local:
+        points = points[..., :1]
+    prior_weights = None if target.equally_weighted else target.weights
+    if callable(cost):
+        return TransportProblem(points, weights, prior_weights, cost(points))
+    return TransportProblem.unchecked(points, weights, prior_weights)
+
+
+_SOLVER = ExactCoupling()
+
+
+def ensemble_transform(particles: Tensor, log_weights: Tensor) -> Tensor:
+    """Move equally weighted members so that they stand for the weighted ones.
+
+    A replacement for the resampling step of any particle filter. Its gradient is the exact one.
+
+    Args:
+        particles: `(*batch, M, N)`.
+        log_weights: The posterior log-weights, `(*batch, M)`, which need not be normalised.
+
+    Returns:
+        The moved particles, `(*batch, M, N)`.
+    """
+    if _well_formed(particles, log_weights):
+        # The solver refuses every NaN and infinity. The checks below then say which it was.
+        with contextlib.suppress(NumericalError):
+            problem = TransportProblem.unchecked(particles, _softmax(log_weights))
+            return _SOLVER(problem).transport(particles)
+    posterior = Ensemble(particles, log_weights)
+    problem = TransportProblem.unchecked(posterior.particles, posterior.weights)
+    return _SOLVER(problem).transport(posterior.particles)
+
+
+def _softmax(log_weights: Tensor) -> Tensor:
+    if log_weights.ndim == 1 or log_weights.requires_grad or not log_weights.is_cpu:
+        return log_weights.softmax(-1)
+    # On a batch PyTorch would wake its threads, which then spin on the solver's cores.
+    with np.errstate(invalid="ignore"):
+        weights = np.exp(log_weights.numpy() - log_weights.numpy().max(-1, keepdims=True))
+    return torch.from_numpy(weights / weights.sum(-1, keepdims=True))
+
+
+def _well_formed(particles: object, log_weights: object) -> bool:
+    return (
+        isinstance(particles, Tensor)
+        and isinstance(log_weights, Tensor)
+        and particles.ndim >= 2
+        and 0 < particles.numel() <= MAX_MEMBERS
+        and particles.shape[:-1] == log_weights.shape
+        and particles.dtype == log_weights.dtype
+        and particles.dtype in (torch.float32, torch.float64)
+        and particles.device == log_weights.device
+    )

@@ -1,0 +1,118 @@
+"""Wrappers that add spread."""
+
+from typing import Any, Literal
+
+import torch
+from torch import Tensor, nn
+
+from torch_etpf.analysis import shortcuts
+from torch_etpf.analysis.algebra.factors import centred, covariance_factor
+from torch_etpf.analysis.algebra.orthogonal import orthogonalised
+from torch_etpf.analysis.base import Update, Wrapper
+from torch_etpf.core.checks import broadcasts_to, check_choice
+from torch_etpf.core.context import Context
+from torch_etpf.core.ensemble import Ensemble
+from torch_etpf.core.settings import Setting, Sign, read_setting, register_setting
+from torch_etpf.likelihood.bound import BoundLikelihood
+
+
+class Inflated(Wrapper):
+    """Scale the forecast anomalies, then analyse. The evidence is the inflated forecast's.
+
+    Args:
+        analysis: The update to apply afterwards.
+        factor: A scalar, or one per component.
+    """
+
+    factor: Any
+
+    def __init__(self, analysis: nn.Module, factor: Setting) -> None:
+        super().__init__(analysis)
+        register_setting(self, "factor", factor, "positive")
+
+    def analyse(self, ensemble: Ensemble, bound: BoundLikelihood, context: Context) -> Update:
+        return self._inner(self._inflate(ensemble), bound, context)
+
+    def log_evidence(self, ensemble: Ensemble, bound: BoundLikelihood) -> Tensor:
+        return super().log_evidence(self._inflate(ensemble), bound)
+
+    def _inflate(self, ensemble: Ensemble) -> Ensemble:
+        factor = per_component(self.factor, ensemble, "factor", "positive")
+        return ensemble.with_particles(ensemble.particles + (factor - 1) * ensemble.anomalies)
+
+
+class Rejuvenated(Wrapper):
+    """Analyse, then add centred noise that separates duplicate members.
+
+    Args:
+        analysis: The update to apply first.
+        scale: The noise has `scale`² times the source's covariance. A scalar, or one per component.
+        source: `"forecast"` or `"analysis"`.
+        orthogonal: Where M > 2N and the weights are equal, make the noise uncorrelated with the
+            members and their low powers, and give it exactly its covariance. It then adds less
+            sampling error.
+    """
+
+    scale: Any
+
+    def __init__(
+        self,
+        analysis: nn.Module,
+        scale: Setting,
+        source: Literal["forecast", "analysis"] = "forecast",
+        *,
+        orthogonal: bool = False,
+    ) -> None:
+        super().__init__(analysis)
+        register_setting(self, "scale", scale, "non-negative")
+        self.source = check_choice(source, "source", ("forecast", "analysis"))
+        self.orthogonal = orthogonal
+
+    def analyse(self, ensemble: Ensemble, bound: BoundLikelihood, context: Context) -> Update:
+        update = self._inner(ensemble, bound, context)
+        scale = per_component(self.scale, ensemble, "scale", "non-negative")
+        source = ensemble if self.source == "forecast" else update.ensemble
+        moved = rejuvenated(source, update.ensemble, scale, context, self.orthogonal)
+        return update.with_particles(moved)
+
+
+def rejuvenated(
+    source: Ensemble,
+    receiver: Ensemble,
+    scale: float | Tensor,
+    context: Context,
+    orthogonal: bool,
+    surrogate: bool = False,
+) -> Tensor:
+    """The receiver's members plus centred noise of `scale`² times the source's covariance."""
+    particles = receiver.particles
+    size, dimension = particles.shape[-2:]
+    by_member = context.local or dimension >= size - 1
+    shape = (*particles.shape[:-1], size - 1 if by_member else dimension)
+    draws = context.normal("noise", shape, particles)
+    if not (by_member or orthogonal or isinstance(scale, Tensor)):
+        moved = shortcuts.rejuvenated(source, receiver, draws, scale)
+        if moved is not None:
+            return moved
+    draws = centred(draws, receiver)
+    if orthogonal and size > 2 * dimension and not by_member:
+        # Decided for each entry, so that a weighted one does not change its batch-mates.
+        equal = (receiver.log_weights == receiver.log_weights[..., :1]).all(-1)
+        draws = torch.where(
+            equal[..., None, None], orthogonalised(draws, receiver, surrogate), draws
+        )
+    return particles + scale * (draws @ covariance_factor(source, by_member))
+
+
+def per_component(setting: Any, ensemble: Ensemble, name: str, sign: Sign) -> float | Tensor:
+    """A scalar or `(*batch, N)` setting, shaped to broadcast over the particles."""
+    particles = ensemble.particles
+    value = read_setting(setting, particles, name, sign)
+    if not isinstance(value, Tensor) or value.ndim == 0:
+        return value
+    if not broadcasts_to(value.shape, (*ensemble.batch_shape, particles.shape[-1])):
+        raise ValueError(
+            f"{name} has shape {tuple(value.shape)}. It must be a scalar, or one for each of the "
+            f"state's {particles.shape[-1]} components."
+        )
+    return value.unsqueeze(-2)

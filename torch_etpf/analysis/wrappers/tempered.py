@@ -1,0 +1,85 @@
+"""Tempering: one Bayes update taken in several small steps."""
+
+from collections.abc import Callable
+
+from torch import Tensor, nn
+
+from torch_etpf.analysis.algebra.power import EssFloor, bearable_power, checked_floor, floor_for
+from torch_etpf.analysis.base import Update, Wrapper, log_likelihoods, normalised, only_where
+from torch_etpf.analysis.wrappers.metropolis import metropolis_moves
+from torch_etpf.core.checks import check_count
+from torch_etpf.core.context import Context
+from torch_etpf.core.ensemble import Ensemble, effective_size, select_entries
+from torch_etpf.likelihood.bound import BoundLikelihood
+
+
+class Tempered(Wrapper):
+    """Raise the likelihood's power from 0 to 1 in steps, and analyse at each.
+
+    The evidence is the product of the steps'. The diagnostic `steps` counts them.
+
+    Args:
+        analysis: The update at each step.
+        ess_floor: The share of the effective sample size that a step keeps. `"auto"` is 2N/M,
+            within [0.5, 0.9].
+        log_prior: For one-off inference, the prior's log-density, from `(*batch, M, N)` to
+            `(*batch, M)`. Members then take Metropolis moves after each step. Those moves have
+            no gradient.
+        moves: The number of Metropolis moves after each step.
+        max_steps: The last step takes whatever power is left.
+    """
+
+    def __init__(
+        self,
+        analysis: nn.Module,
+        ess_floor: EssFloor = 0.5,
+        *,
+        log_prior: Callable[[Tensor], Tensor] | None = None,
+        moves: int = 10,
+        max_steps: int = 100,
+    ) -> None:
+        super().__init__(analysis)
+        self.ess_floor = checked_floor(ess_floor)
+        self.log_prior = log_prior
+        self.moves = check_count(moves, "moves", 0)
+        self.max_steps = check_count(max_steps, "max_steps")
+
+    def analyse(self, ensemble: Ensemble, bound: BoundLikelihood, context: Context) -> Update:
+        if self.log_prior is not None and context.local:
+            raise ValueError("A log_prior is a density of the whole state, so it cannot be local.")
+        floor = floor_for(self.ess_floor, ensemble, context)
+        if self.ess_floor == "auto":
+            floor = max(floor, 0.5)
+        log_evidence = steps = ensemble.particles.new_zeros(ensemble.batch_shape)
+        remaining = log_evidence + 1
+        diagnostics: dict[str, Tensor] = {}
+        memory: dict[str, Tensor] = {}
+        while (active := remaining > 0).any():
+            scores = log_likelihoods(ensemble, bound)
+            log_weights, _ = normalised(ensemble.log_weights + scores)
+            diagnostics.setdefault("effective_size", effective_size(log_weights))
+            power = remaining
+            if steps.max() + 1 < self.max_steps:
+                power = bearable_power(ensemble.log_weights, scores, floor, remaining, True)
+            update = self._inner(ensemble, bound.tempered(power), context)
+            update = only_where(active, update, ensemble, context)
+            ensemble, remaining, steps = update.ensemble, remaining - power, steps + active
+            log_evidence = log_evidence + update.log_evidence
+            memory.update(update.memory)
+            ensemble = self._mixed(ensemble, bound, remaining, active, context)
+        return Update(ensemble, log_evidence, {**diagnostics, "steps": steps}, memory)
+
+    def _mixed(
+        self,
+        ensemble: Ensemble,
+        bound: BoundLikelihood,
+        remaining: Tensor,
+        active: Tensor,
+        context: Context,
+    ) -> Ensemble:
+        """Part the duplicates that a step has made in the `active` entries."""
+        if self.log_prior is None:
+            return ensemble
+        target = bound.tempered(1 - remaining)
+        moved = metropolis_moves(ensemble, self.log_prior, target, self.moves, context)
+        return select_entries(active, moved, ensemble)

@@ -1,0 +1,1 @@
+"""Compiled integration rules. Importing them loads numba."""

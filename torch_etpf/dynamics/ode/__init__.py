@@ -1,0 +1,1 @@
+"""Dynamics in continuous time, and their integration."""

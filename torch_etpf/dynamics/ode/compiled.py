@@ -1,0 +1,78 @@
+"""Deciding when the compiled stepper applies, and handing tensors to it."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_etpf.core.context import Context
+from torch_etpf.dynamics.calls import failed_entries
+from torch_etpf.dynamics.ode.implicit import MAX_ITERATIONS, TOLERANCE, not_converged
+
+# The codes of kernels/steps.py.
+_METHODS = {"midpoint": 0, "rk4": 1, "implicit_midpoint": 2}
+
+
+class Twin(NamedTuple):
+    """A vector field's compiled form, which the field's class offers by a method `_twin(state)`.
+
+    Attributes:
+        load: Gives the kernel, which wraps `kernels.steps.integrate`.
+        coefficients: Each broadcasts to `(*batch, 1, width)`. The kernel gets them side by side.
+    """
+
+    load: Callable[[], Any]
+    coefficients: list[float | Tensor]
+    width: int
+
+
+def compiled_stepper(
+    field: Any,
+    like: Tensor,
+    method: str,
+    step: float,
+    count: int,
+    rtol: float | None,
+    context: Context,
+) -> Callable[[Tensor, float], Tensor] | None:
+    """A function that takes `count` steps, or None where torchdiffeq must take them."""
+    # A subclass may change the equations, so it does not inherit the twin.
+    offer, rule = vars(type(field)).get("_twin"), _METHODS.get(method)
+    if offer is None or rule is None or not like.is_cpu or like.dtype not in TOLERANCE:
+        return None
+    twin: Twin = offer(field, like)
+    sources = (like, *twin.coefficients)
+    if torch.is_grad_enabled() and any(getattr(v, "requires_grad", False) for v in sources):
+        return None
+    kernel, coefficients = twin.load(), _coefficient_rows(twin, like)
+    tolerance = rtol or TOLERANCE[like.dtype]
+
+    def advance(particles: Tensor, start: float) -> Tensor:
+        members = np.array(particles.numpy(force=True), dtype=np.float64, order="C")
+        unsolved = np.zeros(particles.shape[:-2], dtype=np.bool_)
+        any_unsolved = kernel(
+            members.reshape(unsolved.size, *members.shape[-2:]),
+            coefficients,
+            (rule, step, count, tolerance, MAX_ITERATIONS),
+            unsolved.reshape(-1),
+        )
+        if any_unsolved:
+            entries = torch.from_numpy(unsolved) & ~failed_entries(context, particles)
+            if entries.any():
+                raise not_converged(step, entries)
+        moved = torch.from_numpy(members)
+        return moved if particles.dtype == torch.float64 else moved.to(particles.dtype)
+
+    return advance
+
+
+def _coefficient_rows(twin: Twin, like: Tensor) -> np.ndarray:
+    """The coefficients side by side, in one row for each entry or one for all."""
+    values = twin.coefficients
+    batch = like.shape[:-2] if any(isinstance(value, Tensor) for value in values) else ()
+    rows = np.empty((*batch, 1, len(values), twin.width))
+    for index, value in enumerate(values):
+        rows[..., index, :] = value.numpy(force=True) if isinstance(value, Tensor) else value
+    return rows.reshape(-1, len(values) * twin.width)

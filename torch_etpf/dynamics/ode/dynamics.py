@@ -1,0 +1,175 @@
+"""Dynamics in continuous time."""
+
+import functools
+from collections.abc import Callable
+
+import torch
+from torch import Tensor, nn
+from torch.utils.checkpoint import checkpoint
+
+from torch_etpf.core.checks import check_choice, checked_positive
+from torch_etpf.core.context import Context
+from torch_etpf.dynamics.calls import Caller, Field, checked_members, failed_entries
+from torch_etpf.dynamics.noise import GaussianNoise, checked_noise
+from torch_etpf.dynamics.ode.compiled import compiled_stepper
+from torch_etpf.dynamics.ode.integration import ADAPTIVE_METHODS, FIXED_METHODS, Integration
+from torch_etpf.dynamics.steps import checked_gap, count_steps
+
+Stepper = Callable[[Tensor, float], Tensor]
+
+
+class ODEDynamics(nn.Module):
+    """Moves members along x′ = vector_field(t, x), with torchdiffeq.
+
+    Args:
+        vector_field: A module or function of the time `t`, a float64 scalar tensor, and the
+            members `x`, `(*batch, M, N)`. It may declare `inputs=` to get the row's known inputs,
+            and `context=` to draw its own noise with `context.normal`.
+        step_size: The longest step. A gap is cut into the fewest equal steps that are no longer.
+            An adaptive method needs none.
+        method: Any torchdiffeq method, or `"implicit_midpoint"`, the rule of Reich (2013).
+        noise: Added after each forecast.
+        noise_interval: Add the noise at least this often within a forecast.
+        adjoint: Save memory by solving the adjoint equation in the backward pass. The gradient
+            is then as accurate as the method, and no longer exact for the computed steps.
+        checkpoint: Save memory by repeating each forecast in the backward pass. The gradient
+            does not change.
+        compiled: Step `Lorenz63` and `Lorenz96` with a compiled kernel on a CPU, where no gradient
+            is needed and the method is `"midpoint"`, `"implicit_midpoint"` or `"rk4"`.
+        rtol: The relative tolerance of an adaptive method, or of the implicit rule's iteration.
+        atol: The absolute tolerance of an adaptive method.
+    """
+
+    def __init__(
+        self,
+        vector_field: Callable[..., Tensor],
+        step_size: float | None = None,
+        method: str = "midpoint",
+        noise: GaussianNoise | None = None,
+        *,
+        noise_interval: float | None = None,
+        adjoint: bool = False,
+        checkpoint: bool = False,
+        compiled: bool = True,
+        rtol: float | None = None,
+        atol: float | None = None,
+    ) -> None:
+        super().__init__()
+        self._caller = Caller(vector_field, "vector field")
+        self.vector_field = vector_field
+        self.method = check_choice(method, "method", FIXED_METHODS + ADAPTIVE_METHODS)
+        self.step_size = _optional(step_size, "step_size")
+        self.noise = checked_noise(noise)
+        self.noise_interval = _optional(noise_interval, "noise_interval")
+        self.rtol, self.atol = _optional(rtol, "rtol"), _optional(atol, "atol")
+        self.adjoint, self.checkpoint, self.compiled = adjoint, checkpoint, compiled
+        if conflict := self._conflict():
+            raise ValueError(conflict)
+
+    def forward(
+        self, particles: Tensor, start: float, end: float, context: Context | None = None
+    ) -> Tensor:
+        """The members, `(*batch, M, N)`, moved from `start` to `end`."""
+        particles, start, end = checked_members(particles), float(start), float(end)
+        if particles.ndim == 1:
+            return self.forward(particles.unsqueeze(0), start, end, context).squeeze(0)
+        gap = checked_gap(start, end)
+        if gap == 0:
+            return particles
+        context, noise = context or Context(), self.noise
+        stretches = count_steps(start, end, self.noise_interval) if self.noise_interval else 1
+        count = count_steps(start, end, self.step_size * stretches) if self.step_size else 1
+        duration = gap / stretches
+        for index in range(stretches):
+            # A learned noise brings in a gradient, which ends the compiled stepper's turn.
+            if index == 0 or particles.requires_grad:
+                advance = self._stepper(particles, duration, count, context)
+            particles = advance(particles, start + index * duration)
+            if noise is not None:
+                particles = noise(particles, duration, context)
+        return particles
+
+    def noise_variance(self, start: float, end: float, like: Tensor) -> Tensor | float | None:
+        """The variance that `noise` adds over the gap, which broadcasts to `(*batch, N)`."""
+        return None if self.noise is None else self.noise.added_variance(end - start, like)
+
+    def extra_repr(self) -> str:
+        return f"step_size={self.step_size}, method={self.method!r}"
+
+    def _stepper(self, like: Tensor, duration: float, count: int, context: Context) -> Stepper:
+        """A function of the members and a starting time that moves them on by `duration`."""
+        if self.compiled:
+            stepper = compiled_stepper(
+                self.vector_field, like, self.method, duration / count, count, self.rtol, context
+            )
+            if stepper is not None:
+                return stepper
+        field = self._caller.bind(self.vector_field, context, like)
+        sources = None
+        if (self.adjoint or self.checkpoint) and isinstance(self.vector_field, nn.Module):
+            field = _pinned(field, self.vector_field)
+        if self.adjoint:
+            sources = _tensors(self.vector_field)
+            sources += [] if context.inputs is None else [context.inputs]
+        recompute = self.checkpoint and torch.is_grad_enabled()
+        integration = Integration(
+            field=field,
+            method=self.method,
+            duration=duration,
+            count=count,
+            rtol=self.rtol,
+            atol=self.atol,
+            failed=failed_entries(context, like),
+            recompute=recompute,
+            adjoint_sources=sources,
+        )
+        if recompute:
+            return functools.partial(checkpoint, integration, use_reentrant=False)
+        return integration
+
+    def _conflict(self) -> str | None:
+        """Why the settings cannot work together, if they cannot."""
+        if self.step_size is None and self.method in FIXED_METHODS:
+            return f"The method {self.method!r} needs a step_size."
+        if self.noise_interval is not None and self.noise is None:
+            return "noise_interval needs a noise. Pass noise=GaussianNoise(...)."
+        if self.adjoint and self.checkpoint:
+            return "Choose one of adjoint=True and checkpoint=True."
+        if self.adjoint and self.method in ("implicit_midpoint", "scipy_solver"):
+            return f"adjoint=True does not work with {self.method!r}. Use checkpoint=True."
+        if self.adjoint and self.step_size is None:
+            return (
+                "adjoint=True needs a step_size: it stores the state that often, because "
+                "integrating far backwards is unstable."
+            )
+        repeats = self.method in ("implicit_midpoint", *ADAPTIVE_METHODS)
+        if "context" in self._caller.keywords and (repeats or self.adjoint or self.checkpoint):
+            return (
+                "A vector field that draws its own noise cannot be evaluated twice alike, as "
+                "adaptive methods, 'implicit_midpoint', adjoint=True and checkpoint=True need. "
+                "Use an explicit fixed-step method, or noise=GaussianNoise(...)."
+            )
+        return None
+
+
+def _optional(value: float | None, name: str) -> float | None:
+    return None if value is None else checked_positive(value, name)
+
+
+def _tensors(field: object) -> list[Tensor]:
+    return [*field.parameters(), *field.buffers()] if isinstance(field, nn.Module) else []
+
+
+def _pinned(field: Field, module: nn.Module) -> Field:
+    """`field`, which refuses to run in the backward pass with other parameters than it had."""
+    original = list(module.parameters())
+
+    def pinned(t: Tensor, x: Tensor) -> Tensor:
+        if any(now is not then for now, then in zip(module.parameters(), original, strict=False)):
+            raise RuntimeError(
+                "The vector field's parameters were replaced before the backward pass, as "
+                "torch.func.functional_call does. Turn off adjoint and checkpoint."
+            )
+        return field(t, x)
+
+    return pinned

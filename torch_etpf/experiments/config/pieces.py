@@ -1,0 +1,85 @@
+"""Names that only a config needs: in Python, users would write a lambda."""
+
+from collections.abc import Sequence
+
+from torch import Tensor, distributions, nn
+
+from torch_etpf.core.checks import as_float_tensor
+from torch_etpf.core.settings import Setting, read_tensor, register_setting
+from torch_etpf.models.linear import Linear, RandomWalk
+
+
+def parameter(value: float | Sequence[float]) -> nn.Parameter:
+    """A learnable setting of any sign."""
+    return nn.Parameter(as_float_tensor(value, "value"))
+
+
+class Select(nn.Module):
+    """The operator that observes some components of the state, counted from 0."""
+
+    def __init__(self, components: list[int]) -> None:
+        super().__init__()
+        if not components or min(components) < 0:
+            raise ValueError("components must list at least one index, counted from 0.")
+        self.components = components
+        self.highest = max(components)
+
+    def forward(self, x: Tensor) -> Tensor:
+        if self.highest >= x.shape[-1]:
+            raise ValueError(
+                f"components count from 0, so a state of {x.shape[-1]} has no {self.highest}."
+            )
+        return x[..., self.components]
+
+
+class _Scaled(nn.Module):
+    def __init__(self, scale: Setting) -> None:
+        super().__init__()
+        register_setting(self, "scale", scale, "positive")
+
+    def _scale(self, like: Tensor) -> Tensor:
+        return read_tensor(self.scale, like, "scale", "positive")
+
+
+class Laplace(_Scaled):
+    """Laplace errors, whose variance is 2·scale²."""
+
+    def forward(self, predicted: Tensor) -> distributions.Distribution:
+        return distributions.Laplace(predicted, self._scale(predicted), validate_args=False)
+
+
+class LogNormal(_Scaled):
+    """Observations whose logarithm is Gaussian around the predicted value."""
+
+    def forward(self, predicted: Tensor) -> distributions.Distribution:
+        return distributions.LogNormal(predicted, self._scale(predicted))
+
+
+class StudentT(_Scaled):
+    """Student-t errors with `df` degrees of freedom."""
+
+    def __init__(self, df: Setting, scale: Setting) -> None:
+        super().__init__(scale)
+        register_setting(self, "df", df, "positive")
+
+    def forward(self, predicted: Tensor) -> distributions.Distribution:
+        df = read_tensor(self.df, predicted, "df")
+        return distributions.StudentT(df, predicted, self._scale(predicted))
+
+
+class Poisson(nn.Module):
+    """Counts whose rate is the predicted value, or with `log_rate` its exponential."""
+
+    def __init__(self, log_rate: bool = False) -> None:
+        super().__init__()
+        self.log_rate = log_rate
+
+    def forward(self, predicted: Tensor) -> distributions.Distribution:
+        return distributions.Poisson(predicted.exp() if self.log_rate else predicted)
+
+
+PIECES = {
+    "Parameter": parameter,
+    **{kind.__name__: kind for kind in (RandomWalk, Linear, Select)},
+    **{kind.__name__: kind for kind in (Laplace, LogNormal, StudentT, Poisson)},
+}

@@ -1,0 +1,131 @@
+"""Running jobs on Dask. Workers write to the output folder, so a repeated task only resumes."""
+
+import contextlib
+import logging
+import signal
+import time
+import uuid
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from torch_etpf.experiments.config.mistakes import one_line
+from torch_etpf.experiments.config.sweep import Job
+
+Report = Callable[[int], None]
+Work = Callable[[Job, Report], None]
+
+_REPORT_SECONDS = 1.0
+_STOP_SECONDS = 30.0
+
+
+@dataclass(frozen=True)
+class Workers:
+    """Where jobs run: in this process, on `count` local processes, or at a scheduler."""
+
+    count: int | None = None
+    scheduler: str | None = None
+
+    @contextlib.contextmanager
+    def client(self) -> Iterator[Any]:
+        """A Dask client, or None where the jobs run in this process."""
+        if self.count is not None and self.scheduler is not None:
+            raise ValueError("Pass --workers or --scheduler, not both.")
+        if self.count is None and self.scheduler is None:
+            yield None
+            return
+        try:
+            import distributed
+        except ImportError:
+            raise ValueError("Workers need Dask: pip install 'torch-etpf[dask]'.") from None
+        with self._joined(distributed) if self.scheduler else self._started(distributed) as client:
+            yield client
+
+    def _joined(self, distributed: Any) -> Any:
+        try:
+            return distributed.Client(self.scheduler, timeout=10)
+        except (OSError, ValueError) as error:
+            raise ValueError(f"No Dask scheduler answers at {self.scheduler}: {error}") from None
+
+    @contextlib.contextmanager
+    def _started(self, distributed: Any) -> Iterator[Any]:
+        cluster = distributed.LocalCluster(
+            n_workers=self.count,
+            threads_per_worker=1,
+            host="127.0.0.1",
+            dashboard_address=None,
+            # Without this, the scheduler's status pages take port 8787.
+            scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
+            memory_limit=0,
+            silence_logs=logging.CRITICAL,
+        )
+        with cluster, distributed.Client(cluster) as client:
+            # A terminal sends Ctrl-C to the workers too. They stop when told, and save first.
+            client.run(_ignore_interrupts)
+            yield client
+
+
+def run_on_cluster(
+    client: Any,
+    work: Work,
+    jobs: Sequence[Job],
+    folder: Path,
+    report: Callable[[str, int], None],
+) -> dict[str, str]:
+    """Run every job, and return by job name the errors of those that could record none."""
+    import distributed
+
+    topic = f"torch-etpf-{uuid.uuid4().hex}"
+    client.subscribe_topic(topic, lambda event: report(*event[1]))
+    # The largest ensembles go first, so that no worker is left with a long job at the end.
+    futures = {
+        job.name: client.submit(
+            _task, _Task(work, job, folder, topic), key=f"{topic}-{index}", priority=job.members
+        )
+        for index, job in enumerate(jobs)
+    }
+    try:
+        distributed.wait(list(futures.values()))
+    except KeyboardInterrupt:
+        distributed.Event(topic, client).set()
+        with contextlib.suppress(TimeoutError):
+            distributed.wait(list(futures.values()), timeout=_STOP_SECONDS)
+        raise
+    finally:
+        client.unsubscribe_topic(topic)
+    errors = {name: future.exception() for name, future in futures.items()}
+    return {name: one_line(error) for name, error in errors.items() if error is not None}
+
+
+@dataclass(frozen=True)
+class _Task:
+    work: Work
+    job: Job
+    folder: Path
+    topic: str
+
+
+def _task(task: _Task) -> None:
+    import distributed
+
+    if not task.folder.is_dir():
+        raise ValueError(f"A worker cannot see {task.folder}. Put --out on a shared file system.")
+    worker, stop = distributed.get_worker(), distributed.Event(task.topic)
+    due = 0.0
+
+    def report(cycle: int) -> None:
+        nonlocal due
+        if time.monotonic() >= due:
+            due = time.monotonic() + _REPORT_SECONDS
+            worker.log_event(task.topic, (task.job.name, cycle))
+            if stop.is_set():
+                raise KeyboardInterrupt
+
+    with contextlib.suppress(KeyboardInterrupt):
+        if not stop.is_set():
+            task.work(task.job, report)
+
+
+def _ignore_interrupts() -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)

@@ -1,0 +1,191 @@
+"""The PNG figures of a run."""
+
+import contextlib
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+
+from torch_etpf.experiments.config.problem import Problem
+from torch_etpf.experiments.runs.summary import Group
+from torch_etpf.filtering import Run
+from torch_etpf.io.stored import atomic_path
+from torch_etpf.monitoring import plot_estimate, plot_rank_histogram
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_MAX_CURVES = 8
+_MAX_COMPONENTS = 3
+_TWIN_CYCLES = 200
+_MARKERS = "osD^vP*X"
+
+
+@contextlib.contextmanager
+def drawn(path: Path, rows: int = 1, size: tuple[float, float] = (7.0, 4.2)) -> Iterator[Any]:
+    """Yield axes, one above the other if several, and save them as a PNG. Needs no display."""
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=size, layout="constrained")
+    yield figure.subplots(rows, sharex=True)
+    with atomic_path(path) as scratch:
+        figure.savefig(scratch, format="png", dpi=130)
+
+
+def draw_all(problem: Problem, groups: list[Group], folder: Path) -> None:
+    """Draw whichever figures the kept results allow."""
+    scored = [group for group in groups if group.values("rmse")]
+    if len({group.job.members for group in scored}) > 1:
+        with drawn(folder / "figures" / "rmse-by-members.png", size=(8.0, 4.6)) as ax:
+            plot_rmse_by_members(scored, ax)
+    curves = {}
+    for group in _representatives(groups):
+        path = folder / "results" / group.job.name / "run.pt"
+        if path.exists():
+            run = Run.load(path)
+            _draw_method(problem, group, run, folder / "figures")
+            if run.rmse is not None:
+                curves[_label(group, size=True)] = run.rmse.nanmean(1).numpy()
+    if curves:
+        with drawn(folder / "figures" / "rmse.png") as ax:
+            _plot_rmse_over_time(curves, ax)
+    histories = {
+        _label(group): paths
+        for group in _representatives(groups)
+        if (paths := _histories(group, folder))
+    }
+    if histories:
+        with drawn(folder / "figures" / "training.png") as ax:
+            _plot_losses(histories, ax)
+
+
+def plot_rmse_by_members(groups: list[Group], ax: "Axes") -> None:
+    """Each method's median RMSE against M, with the quartiles of its seeds as a band."""
+    from matplotlib import ticker
+
+    # A method that has one group for each size is one curve, whatever was tuned for that size.
+    pairs = [(group.job.method, group.job.members) for group in groups]
+    swept = {method for method, members in pairs if pairs.count((method, members)) > 1}
+    lines: dict[str, list[Group]] = {}
+    for group in sorted(groups, key=lambda group: group.job.members):
+        label = _label(group) if group.job.method in swept else group.job.method
+        lines.setdefault(label, []).append(group)
+    for index, (label, line) in enumerate(lines.items()):
+        sizes = [group.job.members for group in line]
+        low, median, high = np.array(
+            [np.percentile(g.values("rmse"), [25, 50, 75]) for g in line]
+        ).T
+        (curve,) = ax.plot(sizes, median, marker=_MARKERS[index % 8], label=_plain(label))
+        ax.fill_between(sizes, low, high, color=curve.get_color(), alpha=0.15, linewidth=0)
+    sizes = sorted({group.job.members for group in groups})
+    ax.set(xlabel="members, M", ylabel="RMSE: median and quartiles of the seeds")
+    ax.set_xscale("log" if sizes[-1] > 20 * sizes[0] else "linear")
+    ax.set_xticks(sizes, [str(size) for size in sizes])
+    ax.xaxis.set_minor_locator(ticker.NullLocator())
+    if ax.dataLim.ymax > 4 * ax.dataLim.ymin > 0:
+        ax.set_yscale("log")
+        ax.yaxis.set_major_locator(ticker.LogLocator(subs=(1, 1.5, 2, 3, 4, 5, 6, 8)))
+        ax.yaxis.set_major_formatter(ticker.FormatStrFormatter("%g"))
+        ax.yaxis.set_minor_locator(ticker.NullLocator())
+    ax.grid(alpha=0.3)
+    ax.legend(loc="upper left", bbox_to_anchor=(1.01, 1), frameon=False, fontsize="small")
+
+
+def _representatives(groups: list[Group]) -> list[Group]:
+    """For each of the first methods, its largest ensemble with its best settings."""
+    best: dict[str, Group | None] = dict.fromkeys(group.job.method for group in groups)
+    for group in sorted(groups, key=_merit):
+        best[group.job.method] = group
+    return [group for group in best.values() if group is not None][:_MAX_CURVES]
+
+
+def _merit(group: Group) -> tuple[bool, int, float]:
+    rmse, evidence = group.median("rmse"), group.median("log_likelihood")
+    return evidence is not None, group.job.members, (evidence or 0.0) if rmse is None else -rmse
+
+
+def _draw_method(problem: Problem, group: Group, run: Run, folder: Path) -> None:
+    title = _plain(f"{_label(group, size=True)}, seed {group.job.seeds[0]}")
+    if run.mean is not None and (run.variance is not None or len(run.quantile_levels) > 1):
+        count = min(run.mean.shape[-1], _MAX_COMPONENTS)
+        with drawn(
+            folder / f"estimate {group.job.name}.png", count, (8.0, 2 + 1.5 * count)
+        ) as axes:
+            _plot_estimates(problem, group, run, np.atleast_1d(axes))
+            np.atleast_1d(axes)[0].figure.suptitle(title)
+    if run.rank_histogram is not None and run.rank_histogram.any():
+        with drawn(folder / f"ranks {group.job.name}.png") as ax:
+            plot_rank_histogram(run, ax=ax).set_title(_plain(_label(group, size=True)))
+
+
+def _plot_estimates(problem: Problem, group: Group, run: Run, axes: Any) -> None:
+    # Over a whole chaotic run the curves would merge, so a twin experiment shows its start.
+    rows = problem.data(group.job).observations[: len(run.times)].to("cpu")
+    rows = rows if problem.experiment.data_file else rows[:_TWIN_CYCLES]
+    run = _first_cycles(run, len(rows))
+    truth, values = (_first_seed(series) for series in (rows.truth, rows.values))
+    likelihood = group.job.parts["likelihood"].spec
+    direct = isinstance(likelihood, dict) and "operator" not in likelihood
+    direct = direct and ":" not in likelihood["type"] and values.shape[-1] == problem.state_size
+    names = problem.experiment.names or (rows.names if direct else None)
+    for component, ax in enumerate(axes):
+        observed = values[:, component] if direct else None
+        plot_estimate(run, component, truth=truth, observed=observed, entry=0, ax=ax)
+        ax.label_outer()
+        if names:
+            ax.set_ylabel(_plain(names[component]))
+        if component:
+            ax.get_legend().remove()
+
+
+def _first_cycles(run: Run, count: int) -> Run:
+    names = ("times", "dates", "mean", "variance", "quantiles")
+    cut = {name: rows[:count] for name in names if (rows := getattr(run, name)) is not None}
+    return replace(run, **cut)
+
+
+def _first_seed(series: torch.Tensor | None) -> Any:
+    return series[:, 0] if series is not None and series.ndim > 2 else series
+
+
+def _plot_rmse_over_time(curves: dict[str, np.ndarray], ax: "Axes") -> None:
+    window = max(1, max(map(len, curves.values())) // 20)
+    for label, rmse in curves.items():
+        sums = np.concatenate([[0.0], rmse.cumsum()])
+        cycles = np.arange(window, len(rmse) + 1)
+        ax.plot(cycles, (sums[window:] - sums[:-window]) / window, label=_plain(label))
+    ax.set(xlabel="cycle", ylabel=f"RMSE, mean over seeds and {window} cycles", ylim=0)
+    ax.grid(alpha=0.3)
+    ax.figure.legend(loc="outside upper center", ncols=2, frameon=False, fontsize="small")
+
+
+def _histories(group: Group, folder: Path) -> list[Path]:
+    paths = (folder / "trained" / outcome.job.name / "history.csv" for outcome in group.outcomes)
+    return [path for path in paths if path.exists()]
+
+
+def _plot_losses(histories: dict[str, list[Path]], ax: "Axes") -> None:
+    import pandas as pd
+
+    for index, (label, paths) in enumerate(histories.items()):
+        for path in paths:
+            loss = pd.read_csv(path, index_col="step")["loss"]
+            smooth = loss.rolling(max(1, len(loss) // 20), min_periods=1).mean()
+            name = _plain(label) if path is paths[0] else None
+            ax.plot(smooth.index, smooth, color=f"C{index}", linewidth=1, label=name)
+    ax.set(xlabel="step", ylabel="loss of each seed, smoothed")
+    ax.grid(alpha=0.3)
+    ax.legend(frameon=False)
+
+
+def _label(group: Group, size: bool = False) -> str:
+    words = [group.job.method, *([f"M={group.job.members}"] if size else [])]
+    return ", ".join([*words, *(f"{name}={value}" for name, value in group.job.settings.items())])
+
+
+def _plain(text: str) -> str:
+    """Users' text, which matplotlib must not read as mathematics."""
+    return text.replace("$", r"\$")

@@ -1,0 +1,153 @@
+"""Running one job, in stretches that each end in a checkpoint."""
+
+import contextlib
+import time
+import traceback
+import warnings
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from torch_etpf.core import Observations
+from torch_etpf.core.interrupts import uninterrupted
+from torch_etpf.experiments.config.mistakes import one_line
+from torch_etpf.experiments.config.problem import Problem
+from torch_etpf.experiments.config.sweep import Job
+from torch_etpf.experiments.runs.checkpoint import ALWAYS_SCORED, Checkpoint
+from torch_etpf.filtering import Filter, FilterState, Run
+from torch_etpf.monitoring import TensorBoardLogger
+
+# A kill loses one stretch at most. Stretches grow until they take this long.
+_STRETCH_SECONDS = 30.0
+_STRETCH_GROWTH = 16
+
+
+@dataclass(frozen=True)
+class Filtering:
+    """The work of `torch-etpf run`. Calling it runs a job, from its checkpoint if it has one."""
+
+    problem: Problem
+    folder: Path
+
+    def __call__(self, job: Job, report: Callable[[int], None]) -> None:
+        home = self.folder / "results" / job.name
+        checkpoint = Checkpoint.load(home)
+        if checkpoint.finished:
+            return
+        with job_setting(home, self.problem.experiment.threads), torch.no_grad():
+            try:
+                self._advance(job, home, checkpoint, report)
+            finally:
+                with uninterrupted():
+                    self._publish(home, checkpoint)
+            checkpoint.finish(home)
+
+    def _advance(
+        self, job: Job, home: Path, checkpoint: Checkpoint, report: Callable[[int], None]
+    ) -> None:
+        problem = self.problem
+        model, data = problem.filter(job), problem.data(job)
+        observations = data.observations
+        burn_in = problem.burn_in(len(observations))
+        if checkpoint.state is None:
+            state = problem.first_state(model, job, data)
+            checkpoint.climatology = _climatology(observations[burn_in:], job)
+        else:
+            state = FilterState.from_dict(checkpoint.state).to(problem.device)
+
+        def commit(run: Run) -> None:
+            # The filter has flushed the logger, so TensorBoard is never behind the checkpoint.
+            with uninterrupted():
+                checkpoint.add(run, home, problem.experiment, burn_in)
+
+        with self._logger(job) as logger, noted_warnings(checkpoint.warnings):
+            callbacks: list[Any] = [] if logger is None else [logger]
+            callbacks.append(lambda state, cycle: report(cycle.number))
+            self._filter(model, state, observations, callbacks, commit)
+
+    def _filter(
+        self,
+        model: Filter,
+        state: FilterState,
+        observations: Observations,
+        callbacks: list[Any],
+        commit: Callable[[Run], None],
+    ) -> None:
+        output = self.problem.experiment.output
+        options: dict[str, Any] = {
+            "keep": tuple(dict.fromkeys([*output.keep, *ALWAYS_SCORED])),
+            "quantiles": tuple(output.quantiles),
+            # A lone seed stops where it fails, and can be resumed from there.
+            "on_failure": "continue" if state.ensemble.batch_shape.numel() > 1 else "raise",
+        }
+        length = 1
+        while state.cycle < len(observations):
+            began, rows = time.monotonic(), observations[state.cycle : state.cycle + length]
+            try:
+                run = model(state, rows, callbacks=callbacks, **options)
+            except BaseException as error:
+                if (partial := getattr(error, "run", None)) is not None and len(partial.times):
+                    commit(partial)
+                raise
+            commit(run)
+            state = run.state
+            fits = int(length * _STRETCH_SECONDS / max(time.monotonic() - began, 1e-3))
+            length = max(1, min(fits, length * _STRETCH_GROWTH, output.checkpoint_every))
+
+    def _logger(self, job: Job) -> contextlib.AbstractContextManager[TensorBoardLogger | None]:
+        experiment = self.problem.experiment
+        if not experiment.output.tensorboard:
+            return contextlib.nullcontext()
+        folder = self.folder / "tensorboard" / job.name
+        return TensorBoardLogger(folder, names=experiment.names, images=experiment.output.figures)
+
+    def _publish(self, home: Path, checkpoint: Checkpoint) -> None:
+        experiment = self.problem.experiment
+        csv = experiment.output.csv
+        checkpoint.publish(
+            home, bool(experiment.data_file) if csv is None else csv, experiment.names
+        )
+
+
+@contextlib.contextmanager
+def job_setting(home: Path, threads: int) -> Iterator[None]:
+    """Fix the thread count, which decides the last bits, and put any traceback in error.txt."""
+    earlier = torch.get_num_threads()
+    torch.set_num_threads(threads)
+    (home / "error.txt").unlink(missing_ok=True)
+    try:
+        yield
+    except Exception as error:
+        home.mkdir(parents=True, exist_ok=True)
+        (home / "error.txt").write_text(traceback.format_exc(), encoding="utf-8")
+        # A plain message travels from a worker, whatever the user's own exception holds.
+        raise RuntimeError(one_line(error)) from None
+    finally:
+        torch.set_num_threads(earlier)
+
+
+@contextlib.contextmanager
+def noted_warnings(notes: list[str]) -> Iterator[None]:
+    """Collect warnings in `notes`, so that they are shown with the results, wherever a job ran."""
+
+    def note(message: Warning | str, *details: Any, **more: Any) -> None:
+        if str(message) not in notes and len(notes) < 10:
+            notes.append(str(message))
+
+    with warnings.catch_warnings():
+        warnings.showwarning = note
+        yield
+
+
+def _climatology(observations: Observations, job: Job) -> list[float] | None:
+    """The RMSE of always guessing the truth's mean. With model noise it is no yardstick."""
+    dynamics = job.parts.get("true_dynamics", job.parts["dynamics"]).spec
+    if (truth := observations.truth) is None or (
+        isinstance(dynamics, dict) and "noise" in dynamics
+    ):
+        return None
+    errors = (truth - truth.nanmean(0)).square().nanmean(-1).sqrt()
+    return errors.nanmean(0).expand(len(job.seeds)).tolist()

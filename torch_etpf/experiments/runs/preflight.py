@@ -1,0 +1,88 @@
+"""Finding a config's mistakes at once, before any folder is made or any memory is spent."""
+
+import contextlib
+import os
+import warnings
+from dataclasses import replace
+from pathlib import Path
+
+import torch
+
+from torch_etpf.experiments.config.mistakes import ConfigError, one_line
+from torch_etpf.experiments.config.problem import Problem
+from torch_etpf.experiments.config.sweep import Job
+from torch_etpf.experiments.runs import display
+
+_TRIAL_MEMBERS = 20
+# A cycle holds about this many arrays of the ensemble's size, or more.
+_ENSEMBLE_COPIES = 8
+
+
+def check_jobs(problem: Problem, jobs: list[Job], here: bool = True) -> int:
+    """Build every filter, try each method on one cycle, and return the number of cycles.
+
+    `here` says that the jobs will use this machine's memory.
+    """
+    experiment, size = problem.experiment, problem.state_size
+    if experiment.names is not None and len(experiment.names) != size:
+        raise ConfigError("names", f"The state has {size} components, not {len(experiment.names)}.")
+    if experiment.data_file is None and experiment.simulation is not None:
+        cycles = experiment.simulation.cycles
+    else:
+        cycles = len(problem.data(jobs[0]).observations)
+    if experiment.burn_in >= cycles:
+        display.say(f"Warning: burn_in covers all {cycles} cycles, so it is ignored.", error=True)
+    if here and problem.device == "cpu":
+        _check_memory(problem, max(job.members for job in jobs), len(jobs[0].seeds), cycles)
+    for job in {job.variant: job for job in jobs}.values():
+        problem.filter(job)
+    trial = problem.with_cycles(1, spin_up=0)
+    with display.waiting("Trying each method. The first run also compiles the kernels."):
+        for job in {job.method: job for job in jobs}.values():
+            _try_one_cycle(trial, job)
+    return cycles
+
+
+def _try_one_cycle(problem: Problem, job: Job) -> None:
+    small = replace(job, members=min(job.members, _TRIAL_MEMBERS), seeds=job.seeds[:1])
+    try:
+        with torch.no_grad(), warnings.catch_warnings(action="ignore"):
+            model, data = problem.filter(small), problem.data(small)
+            model.step(problem.first_state(model, small, data), data.observations[0])
+    except ConfigError:
+        raise
+    except ValueError as error:
+        raise ConfigError(f"method '{job.method}'", one_line(error)) from error
+    except Exception:
+        return  # The run itself records such a failure, and the other methods go on.
+
+
+def _check_memory(problem: Problem, members: int, seeds: int, cycles: int) -> None:
+    experiment, size = problem.experiment, problem.state_size
+    keep, simulation = experiment.output.keep, experiment.simulation
+    widths = dict.fromkeys(("mean", "variance", "forecast_mean", "ranks"), size)
+    widths |= {"particles": members * size, "log_weights": members}
+    kept = sum(widths.get(name, 1) for name in keep) + len(experiment.output.quantiles) * size
+    simulated = 0 if experiment.data_file or not simulation else cycles + simulation.spin_up
+    numbers = {
+        "members": _ENSEMBLE_COPIES * members * size,
+        "output.keep": 2 * cycles * kept,  # the parts, and their concatenation
+        "simulation.cycles": 2 * simulated * size,
+    }
+    needed, present = sum(numbers.values()) * seeds * problem.dtype.itemsize, _memory()
+    if present is not None and needed > present:
+        raise ConfigError(
+            max(numbers, key=numbers.__getitem__),
+            f"A batch of {seeds} would need {needed / 1e9:,.1f} GB, and this machine has "
+            f"{present / 1e9:,.1f} GB. Lower this, or seeds_per_batch.",
+        )
+
+
+def _memory() -> int | None:
+    """The bytes of memory in this machine or its container, where the system tells."""
+    limits = []
+    with contextlib.suppress(AttributeError, ValueError, OSError):
+        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    with contextlib.suppress(ValueError, OSError):
+        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    return min(limits, default=None)

@@ -1,0 +1,1 @@
+"""The models' compiled twins. Importing any of them loads numba."""

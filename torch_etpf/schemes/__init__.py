@@ -1,0 +1,5 @@
+"""Whole cycles: a forecast and its update."""
+
+from torch_etpf.schemes.recommended import Recommended
+
+__all__ = ["Recommended"]

@@ -1,8 +1,9 @@
 """Bayes updates of an ensemble, and wrappers that vary them."""
 
-from torch_etpf.analysis.base import Analysis, Update
+from torch_etpf.analysis.base import Analysis, Wrapper
 from torch_etpf.analysis.local.localized import Localized
 from torch_etpf.analysis.local.taper import gaspari_cohn
+from torch_etpf.analysis.update import Update
 from torch_etpf.analysis.updates.hybrid import Hybrid
 from torch_etpf.analysis.updates.kalman import ESRF, EnKF
 from torch_etpf.analysis.updates.rank_histogram import RankHistogramFilter
@@ -36,6 +37,7 @@ __all__ = [
     "Tempered",
     "TransportResampling",
     "Update",
+    "Wrapper",
     "ensemble_transform",
     "gaspari_cohn",
 ]

@@ -9,8 +9,7 @@ from torch import Tensor
 
 from torch_etpf.core.ensemble import Ensemble
 from torch_etpf.core.lazy import kernels
-from torch_etpf.likelihood.bound import BoundLikelihood
-from torch_etpf.likelihood.gaussian import IndependentGaussian
+from torch_etpf.likelihood.bound import BoundLikelihood, plain_form
 
 # Past this many components, BLAS beats the kernel's plain loops.
 _MAX_DIMENSION = 8
@@ -18,16 +17,13 @@ _MAX_DIMENSION = 8
 
 def gaussian_weights(ensemble: Ensemble, bound: BoundLikelihood) -> list[Tensor] | None:
     """The posterior log-weights and weights, the log-evidence and the effective size."""
-    if not (
-        type(bound) is IndependentGaussian
-        and bound.is_plain
-        and _eligible(ensemble.particles, ensemble.log_weights)
-        and bound.values.is_cpu
-        and not bound.values.requires_grad
-    ):
+    if not _eligible(ensemble.particles, ensemble.log_weights):
         return None
-    predicted, prior = bound.predict(ensemble.particles).numpy(), ensemble.log_weights.numpy()
-    values, batch = bound.values.numpy(), prior.shape[:-1]
+    form = plain_form(bound)
+    if form is None or not form.values.is_cpu or form.values.requires_grad:
+        return None
+    predicted, prior = form.operator(ensemble.particles).numpy(), ensemble.log_weights.numpy()
+    values, batch = form.values.numpy(), prior.shape[:-1]
     if values.ndim > 1:
         values = np.broadcast_to(values, (*batch, values.shape[-1])).copy()
     results = np.empty(prior.shape), np.empty(prior.shape), np.empty(batch), np.empty(batch)
@@ -35,7 +31,7 @@ def gaussian_weights(ensemble: Ensemble, bound: BoundLikelihood) -> list[Tensor]
     done = kernels("analysis", "shortcuts").weigh_gaussian(
         _flat(predicted),
         np.ascontiguousarray(values, np.float64).reshape(-1, values.shape[-1]),
-        bound.variance,
+        form.variance,
         np.ascontiguousarray(prior).reshape(rows),
         results[0].reshape(rows),
         results[1].reshape(rows),

@@ -1,4 +1,4 @@
-"""Finding which optional keywords a user's function or module asks for."""
+"""Finding which arguments a user's function or module asks for."""
 
 import inspect
 from collections.abc import Callable
@@ -15,3 +15,13 @@ def declared_keywords(function: Callable[..., Any], *names: str, after: int = 0)
     except (TypeError, ValueError):  # built-ins such as torch.exp have no signature
         return ()
     return tuple(name for name in names if name in parameters)
+
+
+def accepts(function: Callable[..., Any], *arguments: Any, **keywords: Any) -> bool:
+    """Whether the signature of `function` allows this call."""
+    target = function.forward if isinstance(function, nn.Module) else function
+    try:
+        inspect.signature(target).bind(*arguments, **keywords)
+    except (TypeError, ValueError):
+        return False
+    return True

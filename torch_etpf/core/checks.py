@@ -6,7 +6,9 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
+
+from torch_etpf.core.errors import NumericalError
 
 MAX_MEMBERS = 10_000_000
 
@@ -36,6 +38,26 @@ def all_finite(tensor: Tensor) -> bool:
         return all(map(math.isfinite, tensor.tolist()))
     # One sum is the cheapest test. Only a sum that overflows needs the second.
     return math.isfinite(tensor.sum().item()) or bool(tensor.isfinite().all())
+
+
+def check_members(particles: Tensor, stage: str, advice: str) -> None:
+    """Raise if a stage has made any member NaN or infinite."""
+    if not all_finite(particles):
+        broken = ~particles.isfinite().all(-1)
+        raise NumericalError(
+            f"{stage} gave values that are not finite, in {int(broken.sum())} of {broken.numel()} "
+            f"members. {advice}",
+            broken.any(-1),
+        )
+
+
+def checked_module(module: nn.Module, name: str) -> nn.Module:
+    """Return `module` if it can be called as a layer."""
+    if isinstance(module, type):
+        raise ValueError(f"{name} must be an instance. Write {module.__name__}().")
+    if not callable(module):
+        raise ValueError(f"{name} must be a module, not {module!r}.")
+    return module
 
 
 def check_member_count(count: int) -> None:

@@ -1,12 +1,19 @@
 """What a layer may know about the cycle in which it is called."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import KW_ONLY, dataclass, field, replace
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from torch_etpf.core.law import GaussianLaw
+from torch_etpf.core.layout import Layout, sites_of
+from torch_etpf.core.move import Move
 from torch_etpf.core.streams import Distribution, RandomStreams
+
+# Gives standard normal draws for the members, their noise's law and the noise's context.
+DrawNoise = Callable[[Tensor, GaussianLaw, "Context"], Tensor]
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,10 +25,12 @@ class Context:
 
     Attributes:
         inputs: The row's known controls or covariates.
-        local: True inside `Localized`. The first batch dimension then counts sites, and each site
-            owns only its first component.
+        local: The same as `layout.local`: true inside `Localized`.
         failed: A mask of the batch entries that have failed, whose results are discarded.
-        lagged: How many of the last components are earlier states that a smoother carries.
+        noise_variance: Call it for the variance that the forecast's noise added, if that is known.
+        lagged: The same as `layout.earlier`.
+        time: The time at which the members hold.
+        move: What the forecast did to the whole state's members.
     """
 
     inputs: Tensor | None = None
@@ -32,12 +41,36 @@ class Context:
     failed: Tensor | None = None
     noise_variance: Callable[[], Tensor | float | None] | None = None
     lagged: int = 0
+    _: KW_ONLY
+    time: float = 0.0
+    move: Move | None = None
+    _layout: Layout = field(default=Layout(), repr=False)
+    _add_noise: Callable[[Tensor, GaussianLaw, "Context"], Tensor] | None = field(
+        default=None, repr=False
+    )
+
+    @property
+    def layout(self) -> Layout:
+        """What the members' components are."""
+        layout = self._layout
+        if (layout.local, layout.earlier) == (self.local, self.lagged):
+            return layout
+        # A user's layer may have set the two fields itself.
+        return replace(layout, local=self.local, earlier=self.lagged, _sites=None)
 
     def child(self, name: str) -> "Context":
         """The context for an inner layer, with streams and memory of its own."""
-        inner = object.__new__(Context)
-        inner.__dict__.update(self.__dict__, place=f"{self.place}{name}.")
-        return inner
+        return changed(self, place=f"{self.place}{name}.")
+
+    def with_layout(self, layout: Layout) -> "Context":
+        """The context for members whose components are laid out otherwise."""
+        return changed(self, _layout=layout, local=layout.local, lagged=layout.earlier)
+
+    def add_noise(self, members: Tensor, law: GaussianLaw) -> Tensor:
+        """The members with a model's noise, whose law and draws are then open to the method."""
+        if self._add_noise is None:
+            return law.added(members, independent_draws(members, law, self))
+        return self._add_noise(members, law, self)
 
     def normal(self, name: str, shape: Sequence[int], like: Tensor) -> Tensor:
         """Standard normal numbers of the type of `like`. `shape` starts with the batch's."""
@@ -66,3 +99,30 @@ class Context:
         else:
             numbers = self.streams.draw(distribution, self.place + name, own, like)
         return numbers.expand(tuple(shape)) if self.local else numbers
+
+
+def changed(context: Context, **fields: Any) -> Context:
+    """`dataclasses.replace` without its cost. Each cycle makes a dozen contexts."""
+    other = object.__new__(Context)
+    other.__dict__.update(context.__dict__, **fields)
+    return other
+
+
+def with_noise_through(
+    context: Context, add_noise: Callable[[Tensor, GaussianLaw, Context], Tensor]
+) -> Context:
+    """The context whose `add_noise`, and that of its children, is left to this function."""
+    return changed(context, _add_noise=add_noise)
+
+
+def independent_draws(members: Tensor, law: GaussianLaw, context: Context) -> Tensor:
+    """The draws that model noise gets unless a method chooses others."""
+    return context.normal("noise", (*members.shape[:-1], law.width(members)), members)
+
+
+def observation_draws(context: Context, name: str, shape: Sequence[int], like: Tensor) -> Tensor:
+    """A normal number per member and observation, the same at every site that sees it."""
+    sites = sites_of(context.layout)
+    if sites is None or shape[-1] != sites.components.shape[-1]:
+        return context.normal(name, shape, like)
+    return sites.gather(context.normal(name, (1, *shape[1:-1], sites.count), like)[0])

@@ -158,15 +158,6 @@ def covariance_scale(ensemble: Ensemble, min_divisor: float = 0.0) -> float | Te
     return (0.5 * (ensemble.log_weights - log_divisor)).exp().masked_fill(lone, 0.0).unsqueeze(-1)
 
 
-def select_entries(mask: Tensor, chosen: Ensemble, other: Ensemble) -> Ensemble:
-    """`chosen` in the batch entries where `mask` holds, and `other` in the rest."""
-    particles = torch.where(mask[..., None, None], chosen.particles, other.particles)
-    if chosen.equally_weighted and other.equally_weighted:
-        return chosen.with_particles(particles)
-    log_weights = torch.where(mask.unsqueeze(-1), chosen.log_weights, other.log_weights)
-    return Ensemble._unchecked(particles, log_weights)
-
-
 def _equal_log_weights(particles: Tensor) -> Tensor:
     return particles.new_full(particles.shape[:-1], -math.log(particles.shape[-2]))
 

@@ -11,7 +11,7 @@ from torch import Tensor
 from torch_etpf.core.checks import all_finite, as_float_tensor, parse_destination
 from torch_etpf.core.padding import merge_series
 
-_ROW_FIELDS = ("values", "truth", "inputs", "variance", "covariance")
+ROW_FIELDS = ("values", "truth", "inputs", "variance", "covariance")
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +36,7 @@ class Observation:
 
     def __post_init__(self) -> None:
         self.__dict__["time"] = float(self.time)
-        for name in _ROW_FIELDS:
+        for name in ROW_FIELDS:
             if (value := getattr(self, name)) is not None:
                 self.__dict__[name] = as_float_tensor(value, name)
         if self.values.ndim == 0:
@@ -80,7 +80,7 @@ class Observations:
         dates: Any = None,
     ) -> None:
         times = checked_times(times)
-        given = zip(_ROW_FIELDS, (values, truth, inputs, variance, covariance), strict=True)
+        given = zip(ROW_FIELDS, (values, truth, inputs, variance, covariance), strict=True)
         self.__dict__.update(
             {name: _checked_rows(rows, name, len(times)) for name, rows in given},
             times=times,
@@ -128,7 +128,7 @@ class Observations:
 
     def _rows(self, index: int | slice) -> dict[str, Tensor]:
         fields = self.__dict__
-        return {name: fields[name][index] for name in _ROW_FIELDS if fields[name] is not None}
+        return {name: fields[name][index] for name in ROW_FIELDS if fields[name] is not None}
 
     def _observation(self, index: int, time: float) -> Observation:
         row = object.__new__(Observation)
@@ -157,6 +157,16 @@ class Observations:
             raise ValueError(f"{len(self.names)} names for {self.values.shape[-1]} components.")
         if self.dates is not None and len(self.dates) != len(self):
             raise ValueError(f"{len(self.dates)} dates for {len(self)} times.")
+
+
+def without_truth(observations: Observations) -> Observations:
+    """The same rows, with the true states left out."""
+    return observations._changed(truth=None)
+
+
+def row_tensors(row: Observation) -> dict[str, Tensor]:
+    """The tensors that a row holds, by name."""
+    return {name: value for name in ROW_FIELDS if (value := getattr(row, name)) is not None}
 
 
 def checked_times(values: Any) -> Tensor:

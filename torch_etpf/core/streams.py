@@ -65,6 +65,12 @@ class RandomStreams:
         # Rounding must not turn a uniform number into 1.
         return drawn if distribution == "normal" else drawn.clamp_max(1 - 2.0**-24)
 
+    def fork(self) -> "RandomStreams":
+        """Streams that give the same numbers from here on, without using up these."""
+        twin = RandomStreams(self.seed, self.cycle)
+        twin._draws.update(self._draws)
+        return twin
+
     def torch_seeds(self, name: str) -> list[int]:
         """A seed for a `torch.Generator`, for each of this cycle's seeds."""
         index = self._next_index(name)

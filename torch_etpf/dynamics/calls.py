@@ -82,7 +82,7 @@ def time_tensor(time: float, like: Tensor) -> Tensor:
     return torch.full((), time, dtype=torch.float64, device=like.device)
 
 
-def failed_entries(context: Context, like: Tensor) -> Tensor:
+def failed_mask(context: Context, like: Tensor) -> Tensor:
     """The batch entries whose results will be discarded, as a mask `(*batch,)`."""
     if context.failed is None:
         return like.new_zeros(like.shape[:-2], dtype=torch.bool)

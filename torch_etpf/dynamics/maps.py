@@ -5,7 +5,7 @@ from collections.abc import Callable
 from torch import Tensor, nn
 
 from torch_etpf.core.checks import checked_positive
-from torch_etpf.core.context import Context
+from torch_etpf.core.context import Context, changed
 from torch_etpf.dynamics.calls import Caller, checked_members, time_tensor
 from torch_etpf.dynamics.noise import GaussianNoise, checked_noise
 from torch_etpf.dynamics.steps import count_whole_steps
@@ -49,7 +49,8 @@ class MapDynamics(nn.Module):
             time = time_tensor(start + index * self.step_size, particles)
             particles = transition(time, particles)
             if self.noise is not None:
-                particles = self.noise(particles, self.step_size, context)
+                after = changed(context, time=start + (index + 1) * self.step_size)
+                particles = self.noise(particles, self.step_size, after)
         return particles
 
     def noise_variance(self, start: float, end: float, like: Tensor) -> Tensor | float | None:

@@ -1,6 +1,5 @@
 """Additive model noise."""
 
-import math
 from typing import Any
 
 import torch
@@ -9,6 +8,7 @@ from torch.autograd.function import once_differentiable
 
 from torch_etpf.core.checks import as_float_tensor, broadcasts_to
 from torch_etpf.core.context import Context
+from torch_etpf.core.law import GaussianLaw
 from torch_etpf.core.linalg import safe_sqrt
 from torch_etpf.core.settings import (
     Setting,
@@ -43,14 +43,15 @@ class GaussianNoise(nn.Module):
 
     def forward(self, particles: Tensor, duration: float, context: Context | None = None) -> Tensor:
         """The members, `(*batch, M, N)`, with the noise of `duration` added."""
-        draws = (context or Context()).normal("noise", particles.shape, particles)
+        context = context or Context()
+        return context.add_noise(particles, self.law(context.time, particles, duration))
+
+    def law(self, time: float, particles: Tensor, duration: float) -> GaussianLaw:
+        """The law of the noise that has gathered over `duration` on these members, by `time`."""
         if self.covariance is not None:
-            root = _root(self._fitting_covariance(particles)).to(particles)
-            return particles.add(draws @ root, alpha=math.sqrt(duration))
+            return GaussianLaw(root=_root(self._fitting_covariance(particles)), duration=duration)
         variance = per_component(self._variance(particles), particles, "The noise's variance")
-        if isinstance(variance, Tensor):
-            return particles.addcmul(draws, safe_sqrt(variance), value=math.sqrt(duration))
-        return particles.add(draws, alpha=math.sqrt(variance * duration))
+        return GaussianLaw(variance, duration=duration)
 
     def added_variance(self, duration: float, like: Tensor) -> Tensor | float:
         """The variance added over `duration`, which broadcasts to `(*batch, N)`."""

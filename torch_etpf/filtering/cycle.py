@@ -21,7 +21,7 @@ class Cycle:
         analysis: The ensemble after it.
         log_likelihood: log p(y | earlier observations), `(*batch,)`; 0 for a missing row.
         diagnostics: The analysis's own figures.
-        likelihood: The bound likelihood, or None when the whole row is missing.
+        likelihood: The bound likelihood of these members, or None when the whole row is missing.
         failed: The mask of batch entries that have failed, or None when there are none.
     """
 

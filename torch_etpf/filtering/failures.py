@@ -1,13 +1,13 @@
-"""Letting batch entries fail one by one."""
+"""Saying where a cycle failed, and letting batch entries fail one by one."""
 
 from dataclasses import replace
 
-import torch
 from torch import Tensor
 
+from torch_etpf.core.assembly import select_entries
 from torch_etpf.core.checks import broadcasts_to
-from torch_etpf.core.ensemble import Ensemble, select_entries
-from torch_etpf.core.errors import NumericalError
+from torch_etpf.core.ensemble import Ensemble
+from torch_etpf.core.errors import NoGaussianFormError, NumericalError
 from torch_etpf.filtering.state import Failure, FilterState, failed_entries
 
 
@@ -34,6 +34,11 @@ def with_stand_ins(ensemble: Ensemble, failed: Tensor) -> Ensemble:
     return select_entries(failed, stand_in, ensemble)
 
 
-def without_failed(values: Tensor, failed: Tensor) -> Tensor:
-    """An observation in which the failed entries are missing."""
-    return torch.where(failed.unsqueeze(-1), torch.nan, values.to(failed.device))
+def locate(error: BaseException, cycle: int, time: float) -> None:
+    """Add the cycle and the time to an error's message."""
+    where = f"cycle {cycle}, t={time:.10g}"
+    plain = type(error) in (ValueError, RuntimeError, NumericalError, NoGaussianFormError)
+    if plain and len(error.args) == 1:
+        error.args = (f"At {where}: {error.args[0]}",)
+    else:
+        error.add_note(f"Raised at {where}.")

@@ -1,20 +1,19 @@
 """Collecting a run's results while it goes."""
 
+import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
-
-from torch import Tensor
+from typing import Any
 
 from torch_etpf.core.ensemble import Ensemble
-from torch_etpf.core.observations import Observation, Observations
+from torch_etpf.core.errors import FilterWarning
+from torch_etpf.core.observations import Observations
 from torch_etpf.filtering.cycle import Cycle
 from torch_etpf.filtering.run import Run
 from torch_etpf.filtering.scoring.health import watched
-from torch_etpf.filtering.scoring.results import RESULTS, checked_results
 from torch_etpf.filtering.scoring.scores import score
+from torch_etpf.filtering.scoring.table import Table
 from torch_etpf.filtering.state import FilterState
-
-MAX_RESULT_BYTES = 64 * 2**30
 
 # Scoring a cycle alone would cost more than a small cycle does, so cycles wait in a short queue.
 _QUEUE_CYCLES = 128
@@ -51,14 +50,10 @@ class Recorder:
         state_names: tuple[str, ...] | None,
     ) -> None:
         self.start, self.observations, self.state_names = state, observations, state_names
-        self.levels = tuple(map(float, quantiles))
-        names = checked_results(keep, self.levels)
-        self.kept = [
-            n for n in names if observations.truth is not None or not RESULTS[n].needs_truth
-        ]
+        self.table = Table(observations, keep, quantiles)
         self.capacity = queue_capacity(state.ensemble, observations.values.shape[-1])
         self.progress = _Progress(state)
-        self.results: dict[str, Tensor] = {}
+        self.has_reported = False
 
     def add(self, state: FilterState, cycle: Cycle) -> FilterState:
         """Record a whole cycle, and return the state to go on from."""
@@ -74,48 +69,41 @@ class Recorder:
         self._score_queue()
         state = self.progress.state
         done = self.observations[: state.cycle - self.start.cycle]
-        results = self.results if len(done) else self._blank_results()
+        results: dict[str, Any] = self.table.results(len(done), self.start.ensemble)
         return Run(
             done.times,
             state,
-            **{name: results[name][: len(done)] for name in self.kept},
-            quantile_levels=self.levels,
+            **results,
+            quantile_levels=self.table.levels,
             names=self.state_names,
             dates=done.dates,
         )
 
     def _score_queue(self) -> None:
-        progress = self.progress
+        progress, table = self.progress, self.table
         if not progress.queue:
             return
-        cycles = [cycle for _, cycle in progress.queue]
-        scores = score(cycles, [*self.kept, "chi_squared"], self.levels)
-        if not self.results:
-            self.results = self._allocated(scores)
-        first = progress.state.cycle - self.start.cycle
-        for name, rows in self.results.items():
-            rows[first : first + len(cycles)] = scores[name]
+        cycles, problems = [cycle for _, cycle in progress.queue], list[str]()
+        try:
+            scores = score(cycles, [*table.names, "chi_squared"], table.levels, problems)
+            table.fill(progress.state.cycle - self.start.cycle, scores)
+        except Exception:
+            # These cycles have no results, so the run so far ends before them.
+            self.progress = _Progress(progress.state)
+            raise
         state = progress.queue[-1][0]
         # First without the watch: a warning may have been turned into an error.
         self.progress = _Progress(state)
         self.progress.state = watched(state, progress.state, cycles, scores["chi_squared"])
+        if problems and not self.has_reported:
+            self.has_reported = True
+            warnings.warn(problems[0], FilterWarning, stacklevel=2)
 
-    def _allocated(self, scores: dict[str, Tensor]) -> dict[str, Tensor]:
-        """Room for the whole run. Many small results would pin freed memory between them."""
-        rows = {name: scores[name][0] for name in self.kept}
-        size = len(self.observations) * sum(row.nbytes for row in rows.values())
-        if size > MAX_RESULT_BYTES:
-            self.progress = _Progress(self.start)
-            raise ValueError(
-                f"The kept results would take {size / 2**30:,.0f} GiB, and the limit is "
-                f"{MAX_RESULT_BYTES / 2**30:.0f}. Name fewer in keep=, or run the series in parts."
-            )
-        count = len(self.observations)
-        return {name: row.new_empty((count, *row.shape)) for name, row in rows.items()}
 
-    def _blank_results(self) -> dict[str, Tensor]:
-        """Results in the shapes that they would have had."""
-        ensemble = self.start.ensemble.detach()
-        row = Observation(0.0, ensemble.mean, truth=ensemble.mean)
-        cycle = Cycle(0, row, ensemble, ensemble, ensemble.effective_size, {}, None)
-        return score([cycle], self.kept, self.levels)
+def watch(state: FilterState, earlier: FilterState, cycle: Cycle) -> FilterState:
+    """`state` after the watch for a lost track has seen one more cycle."""
+    problems: list[str] = []
+    chi_squared = score([cycle], ["chi_squared"], problems=problems)["chi_squared"]
+    if problems:
+        warnings.warn(problems[0], FilterWarning, stacklevel=3)
+    return watched(state, earlier, [cycle], chi_squared)

@@ -10,7 +10,8 @@ from torch_etpf.core.context import Context
 from torch_etpf.core.ensemble import Ensemble
 from torch_etpf.core.observations import Observations, checked_times
 from torch_etpf.core.streams import RandomStreams, checked_seed
-from torch_etpf.filtering import stages
+from torch_etpf.dynamics.transition import Transition
+from torch_etpf.filtering.failures import locate
 
 
 @torch.no_grad()
@@ -52,13 +53,13 @@ def simulate(
     truth, values = [], []
     for number, row in enumerate(rows, 1):
         known = None if row.inputs is None else row.inputs.to(state)
-        context = Context(known, RandomStreams(seed, number), place="truth.")
+        context = Context(known, RandomStreams(seed, number), place="truth.", time=row.time)
         try:
-            if stages.needs_forecast(time, row.time):
-                state = stages.advance(dynamics, state, time, row.time, context)
-            values.append(sample(state, row.time, context.child("likelihood")))
+            state = Transition(dynamics, time, row.time, context).sample(state)
+            # A copy, since the operator may work in place.
+            values.append(sample(state.clone(), row.time, context.child("likelihood")))
         except Exception as error:
-            stages.locate(error, number, row.time)
+            locate(error, number, row.time)
             raise
         truth.append(state)
         time = row.time

@@ -1,23 +1,28 @@
 """The fixed-lag smoother."""
 
-from collections.abc import Iterable
+import functools
+from collections import deque
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Any
 
-import torch
-from torch import Tensor, nn
+from torch import nn
 
-from torch_etpf.analysis.base import Update
 from torch_etpf.core.checks import check_count
-from torch_etpf.core.context import Context
 from torch_etpf.core.ensemble import Ensemble
-from torch_etpf.core.observations import Observation, Observations
-from torch_etpf.filtering import stages
-from torch_etpf.filtering.filter import Callback, Filter
+from torch_etpf.core.observations import Observation, Observations, without_truth
+from torch_etpf.filtering.checks import check_call, check_row
+from torch_etpf.filtering.cycle import Cycle
+from torch_etpf.filtering.filter import Callback, Filter, OnFailure, with_scheme
+from torch_etpf.filtering.recorder import queue_capacity
 from torch_etpf.filtering.run import Run
-from torch_etpf.filtering.scoring import metrics
+from torch_etpf.filtering.scoring.results import RESULTS, checked_results
+from torch_etpf.filtering.scoring.scores import score
+from torch_etpf.filtering.scoring.table import Table
 from torch_etpf.filtering.state import FilterState
-from torch_etpf.likelihood.bound import BoundLikelihood, composed
+from torch_etpf.schemes.trajectories import Trajectories
+
+_DEFAULT_RESULTS = ("mean", "variance", "log_likelihood", "rmse")
 
 
 class FixedLagSmoother(nn.Module):
@@ -35,7 +40,7 @@ class FixedLagSmoother(nn.Module):
     def __init__(self, model: Filter, lag: int) -> None:
         super().__init__()
         self.lag = check_count(lag, "lag", 0)
-        self.model = _TrajectoryFilter(model, self.lag + 1)
+        self.model = with_scheme(model, functools.partial(Trajectories, length=self.lag + 1))
 
     def init(self, ensemble_or_particles: Any, time: float = 0.0, seed: Any = 0) -> FilterState:
         """The state before the first cycle, as for `Filter.init`."""
@@ -43,67 +48,108 @@ class FixedLagSmoother(nn.Module):
         trajectories = state.ensemble.particles.tile(self.lag + 1)
         return replace(state, ensemble=state.ensemble.with_particles(trajectories))
 
-    def forward(
-        self, state: FilterState, observations: Observations, callbacks: Iterable[Callback] = ()
-    ) -> Run:
-        """The smoothed `mean`, `variance` and `rmse` at each time, and the `log_likelihood`.
+    def step(
+        self, state: FilterState, observation: Observation, *, on_failure: OnFailure = "raise"
+    ) -> tuple[FilterState, Cycle]:
+        """One cycle, for live data. Its ensembles hold whole trajectories.
 
-        The last `lag` rows use as many later observations as there are. Callbacks, and the `run`
-        on an exception, see whole trajectories.
+        The last N components of the analysis are the smoothed state of `lag` cycles ago.
         """
-        trajectories = state.ensemble.particles
-        if trajectories.shape[-1] % (self.lag + 1) or (
-            state.cycle == 0
-            and not trajectories.equal(self._newest(trajectories).tile(self.lag + 1))
+        check_call(state, observation, Observation, on_failure)
+        check_row(observation, self._present(state))
+        return self.model.step(state, replace(observation, truth=None), on_failure=on_failure)
+
+    def forward(
+        self,
+        state: FilterState,
+        observations: Observations,
+        callbacks: Iterable[Callback] = (),
+        *,
+        keep: Iterable[str] | None = None,
+        quantiles: Sequence[float] = (),
+        on_failure: OnFailure = "raise",
+    ) -> Run:
+        """Smooth a series. The arguments are those of `Filter.forward`.
+
+        Each row's estimates and their scores are the smoothed ones, of the N components of one
+        state. The last `lag` rows use as many later observations as there are. By default the run
+        keeps `mean`, `variance`, `rmse` and `log_likelihood`. Callbacks, and the `run` on an
+        exception, see whole trajectories.
+        """
+        check_call(state, observations, Observations, on_failure)
+        present = self._present(state)
+        if len(observations):
+            check_row(observations[0], present)
+        names = checked_results(_DEFAULT_RESULTS if keep is None else keep, quantiles)
+        table = Table(observations, [name for name in names if not RESULTS[name].of_row], quantiles)
+        delay = _Delay(self.lag, observations, table, queue_capacity(state.ensemble, 0))
+        run = self.model(
+            state,
+            without_truth(observations),
+            [delay, *([callbacks] if callable(callbacks) else callbacks)],
+            # The two moments are for the run on an exception.
+            keep=[name for name in names if RESULTS[name].of_row or name in ("mean", "variance")],
+            on_failure=on_failure,
+        )
+        delay.finish()
+        smoothed: dict[str, Any] = table.results(len(observations), present)
+        return replace(run, **smoothed, quantile_levels=table.levels)
+
+    def _present(self, state: FilterState) -> Ensemble:
+        """The newest members of a state, which must hold trajectories."""
+        trajectories, length = state.ensemble.particles, self.lag + 1
+        newest = trajectories[..., : trajectories.shape[-1] // length]
+        if trajectories.shape[-1] % length or (
+            state.cycle == 0 and not trajectories.equal(newest.tile(length))
         ):
             raise ValueError("A smoother's state holds trajectories. Make it with smoother.init.")
-        if len(observations):
-            present = state.ensemble.with_particles(self._newest(trajectories))
-            stages.check_row(observations[0], present)
-        unscored = observations._changed(truth=None)
-        run = self.model(state, unscored, callbacks, keep=("mean", "variance", "log_likelihood"))
-        mean, variance = self._aligned(run.mean), self._aligned(run.variance)
-        rmse = None
-        if (truth := observations.truth) is not None:
-            truth = truth.to(mean).view(
-                len(truth), *[1] * (mean.ndim - truth.ndim), *truth.shape[1:]
-            )
-            rmse = metrics.rmse(mean, truth)
-        return replace(run, mean=mean, variance=variance, rmse=rmse)
-
-    def _newest(self, trajectories: Tensor) -> Tensor:
-        return trajectories[..., : trajectories.shape[-1] // (self.lag + 1)]
-
-    def _aligned(self, rows: Tensor) -> Tensor:
-        """For each time, the last estimate that any cycle held of it."""
-        by_age = rows.unflatten(-1, (self.lag + 1, -1)).movedim(-2, 1)
-        index = torch.arange(len(rows), device=rows.device)
-        last = (index + self.lag).clamp_max(len(rows) - 1)
-        return by_age[last, last - index]
+        return state.ensemble.with_particles(newest)
 
 
-class _TrajectoryFilter(Filter):
-    """A filter on members that hold their last `length` states."""
+class _Delay:
+    """A callback that scores each row once `lag` later cycles have moved its state."""
 
-    def __init__(self, model: Filter, length: int) -> None:
-        super().__init__(model.dynamics, model.likelihood, model.analysis)
-        self.length = length
+    def __init__(self, lag: int, observations: Observations, table: Table, capacity: int) -> None:
+        self.lag, self.rows, self.table, self.capacity = lag, iter(observations), table, capacity
+        self.waiting: deque[Cycle] = deque()
+        self.ready: list[Cycle] = []
+        self.scored = 0
 
-    def _forecast(self, ensemble: Ensemble, start: float, end: float, context: Context) -> Ensemble:
-        states = ensemble.particles.chunk(self.length, -1)
-        newest = super()._forecast(ensemble.with_particles(states[0]), start, end, context)
-        return ensemble.with_particles(torch.cat([newest.particles, *states[:-1]], -1))
+    def __call__(self, state: FilterState, cycle: Cycle) -> None:
+        if not self.table.names:
+            return
+        self.waiting.append(cycle)
+        if len(self.waiting) > self.lag:
+            self._release()
+        if len(self.ready) >= self.capacity:
+            self._score()
 
-    def _analyse(
-        self, forecast: Ensemble, row: Observation, context: Context
-    ) -> tuple[Update | None, BoundLikelihood | None]:
-        lagged = forecast.particles.shape[-1] // self.length * (self.length - 1)
-        return super()._analyse(forecast, row, replace(context, lagged=lagged))
+    def finish(self) -> None:
+        """Score the last rows, with the later cycles that there are."""
+        while self.waiting:
+            self._release()
+        if self.ready:
+            self._score()
 
-    def _bind(self, row: Observation, values: Tensor, inputs: Tensor | None) -> BoundLikelihood:
-        return composed(super()._bind(row, values, inputs), lambda x: x.chunk(self.length, -1)[0])
+    def _release(self) -> None:
+        latest, own = self.waiting[-1], self.waiting.popleft()
+        smoothed = replace(
+            own,
+            observation=next(self.rows),
+            forecast=self._of_age(own.forecast, 0),
+            analysis=self._of_age(latest.analysis, latest.number - own.number),
+            failed=latest.failed,
+        )
+        self.ready.append(smoothed)
 
-    def _noise_variance(self, start: float, end: float, like: Tensor) -> Tensor | float | None:
-        added = super()._noise_variance(start, end, like.chunk(self.length, -1)[0])
-        per_component = isinstance(added, Tensor) and added.shape[-1:] not in ((), (1,))
-        return added.tile(self.length) if isinstance(added, Tensor) and per_component else added
+    def _of_age(self, trajectories: Ensemble, age: int) -> Ensemble:
+        return trajectories.with_particles(trajectories.particles.chunk(self.lag + 1, -1)[age])
+
+    def _score(self) -> None:
+        self.table.fill(self.scored, score(self.ready, self.table.names, self.table.levels))
+        self.scored, self.ready = self.scored + len(self.ready), []
+
+
+def first_members(model: Filter | FixedLagSmoother, state: FilterState) -> Ensemble:
+    """What `model.init` takes to start again from the members of `state`."""
+    return model._present(state) if isinstance(model, FixedLagSmoother) else state.ensemble

@@ -1,14 +1,16 @@
 """Everything about a filter that evolves."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import asdict, dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from torch_etpf.core.assembly import restored
 from torch_etpf.core.checks import parse_destination
 from torch_etpf.core.ensemble import Ensemble
+from torch_etpf.core.observations import Observation, row_tensors
 from torch_etpf.core.streams import Seed, checked_seed
 from torch_etpf.io.stored import PathLike, load_record, save_record
 
@@ -25,6 +27,18 @@ class Failure:
     reason: str
 
 
+class PastRow(NamedTuple):
+    """A row and the time from which it was forecast: what it takes to run its leg again."""
+
+    start: float
+    row: Observation
+
+    def mapped(self, change: Callable[[Tensor], Tensor]) -> "PastRow":
+        """The same with each of the row's tensors changed."""
+        tensors = {name: change(value) for name, value in row_tensors(self.row).items()}
+        return PastRow(self.start, Observation(self.row.time, **tensors))
+
+
 @dataclass(frozen=True, eq=False)
 class FilterState:
     """A filter between two cycles. Make one with `Filter.init`.
@@ -38,6 +52,7 @@ class FilterState:
         failures: The batch entries that have failed.
         surprise: Each entry's running mean of χ², behind the warning that the track is lost.
         warned: Whether that warning has been given.
+        recent: The last rows, oldest first, for a scheme with a lag.
     """
 
     ensemble: Ensemble
@@ -48,11 +63,13 @@ class FilterState:
     failures: tuple[Failure, ...] = ()
     surprise: tuple[float, ...] = ()
     warned: bool = False
+    recent: tuple[PastRow, ...] = ()
 
     def detach(self) -> "FilterState":
         """The same state without its autograd history, to start a new training window."""
         memory = {key: value.detach() for key, value in self.memory.items()}
-        return replace(self, ensemble=self.ensemble.detach(), memory=memory)
+        recent = tuple(past.mapped(Tensor.detach) for past in self.recent)
+        return replace(self, ensemble=self.ensemble.detach(), memory=memory, recent=recent)
 
     def to(
         self,
@@ -61,11 +78,16 @@ class FilterState:
     ) -> "FilterState":
         """The state on another device, or in another dtype."""
         device, dtype = parse_destination(device, dtype)
-        memory = {
-            key: value.to(device=device, dtype=dtype if value.is_floating_point() else None)
-            for key, value in self.memory.items()
-        }
-        return replace(self, ensemble=self.ensemble.to(device, dtype), memory=memory)
+
+        def moved(value: Tensor) -> Tensor:
+            return value.to(device=device, dtype=dtype if value.is_floating_point() else None)
+
+        return replace(
+            self,
+            ensemble=self.ensemble.to(device, dtype),
+            memory={key: moved(value) for key, value in self.memory.items()},
+            recent=tuple(past.mapped(moved) for past in self.recent),
+        )
 
     def save(self, path: PathLike) -> None:
         """Write the state atomically. A run resumed from it equals the whole run bit for bit."""
@@ -82,6 +104,10 @@ class FilterState:
 
     def to_dict(self) -> dict[str, Any]:
         """The state as tensors and plain values, to store inside a checkpoint of your own."""
+        recent = [
+            {"start": past.start, "time": past.row.time, **row_tensors(past.mapped(stored).row)}
+            for past in self.recent
+        ]
         return {
             "particles": stored(self.ensemble.particles),
             "log_weights": stored(self.ensemble.log_weights),
@@ -93,24 +119,24 @@ class FilterState:
             "failures": [asdict(failure) for failure in self.failures],
             "surprise": self.surprise,
             "warned": self.warned,
+            **({"recent": recent} if recent else {}),
         }
 
     @classmethod
     def from_dict(cls, record: Mapping[str, Any]) -> "FilterState":
         """The inverse of `to_dict`."""
-        particles, log_weights = record["particles"], record["log_weights"]
-        checked = Ensemble(particles, log_weights)
-        # Normalising the weights a second time would change their last bits.
-        ensemble = Ensemble._unchecked(particles, log_weights, record["equally_weighted"])
+        ensemble = restored(record["particles"], record["log_weights"], record["equally_weighted"])
+        recent = map(dict, record.get("recent", ()))
         return cls(
             ensemble,
             float(record["time"]),
             int(record["cycle"]),
-            checked_seed(record["seed"], checked.batch_shape),
+            checked_seed(record["seed"], ensemble.batch_shape),
             dict(record["memory"]),
             tuple(Failure(**failure) for failure in record["failures"]),
             tuple(record["surprise"]),
             bool(record["warned"]),
+            tuple(PastRow(row.pop("start"), Observation(**row)) for row in recent),
         )
 
 

@@ -10,9 +10,14 @@ from torch_etpf.core.callables import declared_keywords
 
 
 class Likelihood(nn.Module):
-    """A likelihood that sees the state through an operator h."""
+    """A base for likelihoods that see the state through an operator h. A subclass writes `given`.
 
-    def __init__(self, operator: Callable[..., Tensor] | None) -> None:
+    Args:
+        operator: h; the identity by default. It receives the row's `time=` and `inputs=` if it
+            declares them.
+    """
+
+    def __init__(self, operator: Callable[..., Tensor] | None = None) -> None:
         super().__init__()
         if operator is not None and not callable(operator):
             raise ValueError(
@@ -20,7 +25,8 @@ class Likelihood(nn.Module):
             )
         self.operator = operator
 
-    def _operator_at(self, time: float | None, inputs: Tensor | None) -> Any:
+    def operator_at(self, time: float | None, inputs: Tensor | None) -> Any:
+        """h for one row, as a function of the particles alone; None for the identity."""
         return None if self.operator is None else with_row(self.operator, time, inputs)
 
 

@@ -1,18 +1,16 @@
-"""A likelihood bound to one observation."""
+"""A likelihood bound to one observation: all that a layer may ask of it."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from torch_etpf.core.checks import all_finite, as_float_tensor, broadcasts_to
+from torch_etpf.core.checks import all_finite
 from torch_etpf.core.errors import NoGaussianFormError
 from torch_etpf.likelihood.form import GaussianForm
-
-Operator = Callable[[Tensor], Tensor]
+from torch_etpf.likelihood.operator import Operator
 
 
 class BoundLikelihood(ABC):
@@ -26,6 +24,10 @@ class BoundLikelihood(ABC):
         """The likelihood to a power: a number, or one for each batch entry."""
         return _Derived(self, power=power)
 
+    def composed(self, function: Operator) -> "BoundLikelihood":
+        """The likelihood of members x whose state is `function(x)`."""
+        return _Derived(self, function=function)
+
     def tapered(self, weights: Tensor) -> "BoundLikelihood":
         """The likelihood with component k's term to the power `weights[..., k]`."""
         raise ValueError(f"{type(self).__name__} has no term per component, so it has no taper.")
@@ -37,6 +39,22 @@ class BoundLikelihood(ABC):
             "Use the default analysis, or EnsembleTransform."
         )
 
+    def componentwise(self) -> "BoundLikelihood | None":
+        """The same likelihood as an `ObservedLikelihood`, or None where it has no such form."""
+        return None
+
+    def informed_entries(self) -> Tensor | None:
+        """The mask of the batch entries that have any data, or None when all have."""
+        return None
+
+    def _for_one_cycle(self) -> "BoundLikelihood":
+        """The same likelihood, free to keep what its operator gives."""
+        return self
+
+    def _plain_form(self) -> GaussianForm | None:
+        """The form, if this is exactly the whole state observed with one fixed variance."""
+        return None
+
 
 @dataclass(frozen=True, eq=False)
 class _Derived(BoundLikelihood):
@@ -47,150 +65,84 @@ class _Derived(BoundLikelihood):
     function: Operator = torch.clone
 
     def log_prob(self, particles: Tensor) -> Tensor:
-        power = _as_column(self.power, particles)
-        return _weighted(self.bound.log_prob(self.function(particles)), power)
+        power = as_column(self.power, particles)
+        return weighted(self.bound.log_prob(self.function(particles)), power)
+
+    def tapered(self, weights: Tensor) -> BoundLikelihood:
+        return replace(self, bound=self.bound.tapered(weights))
 
     def gaussian(self) -> GaussianForm:
         form = self.bound.gaussian()
+        if not isinstance(form, GaussianForm):
+            return super().gaussian()
         variance = form.variance
         weights = torch.ones_like(form.values) if form.weights is None else form.weights
         return replace(
             form,
             operator=lambda x: form.operator(self.function(x)),
             variance=(lambda x: variance(self.function(x))) if callable(variance) else variance,
-            weights=weights * _as_column(self.power, weights),
+            weights=weights * as_column(self.power, weights).to(weights.device),
         )
 
+    def componentwise(self) -> BoundLikelihood | None:
+        whole = self.bound.componentwise()
+        return None if whole is None else whole.composed(self.function).tempered(self.power)
 
-@dataclass(frozen=True, eq=False)
-class ObservedLikelihood(BoundLikelihood):
-    """A likelihood of predicted observations h(x), with a power on each component's term.
+    def informed_entries(self) -> Tensor | None:
+        return self.bound.informed_entries()
 
-    Attributes:
-        values: y, `(*batch, K)`, with 0 in place of a missing component.
-        observed: The mask of present components, or None when all are.
-        weights: Each term's power: the mask times any taper and tempering. None stands for ones.
-        operator: h, or None for the identity.
-    """
 
-    values: Tensor
-    observed: Tensor | None
-    weights: Tensor | None
-    operator: Operator | None
+class _Adopted(BoundLikelihood):
+    """Any object with a `log_prob`. Its own methods and attributes come first."""
 
-    @abstractmethod
-    def terms(self, predicted: Tensor) -> Tensor:
-        """Each component's log-density without its weight, `(..., M, K)`."""
-
-    def componentwise(self) -> "ObservedLikelihood":
-        """This likelihood as one term per component, or an error where it has no such form."""
-        return self
-
-    def predict(self, particles: Tensor) -> Tensor:
-        """h(x), checked against the particles and the observation."""
-        if self.values.ndim > 1 and not broadcasts_to(self.values.shape[:-1], particles.shape[:-2]):
-            raise ValueError(
-                f"An observation of shape {tuple(self.values.shape)} does not fit particles of "
-                f"shape {tuple(particles.shape)}. They must be (*batch, K) and (*batch, M, N)."
-            )
-        return apply_operator(self.operator, particles)
+    def __init__(self, own: Any) -> None:
+        self._own = own
+        names = ("tempered", "tapered", "gaussian")
+        vars(self).update({name: getattr(own, name) for name in names if hasattr(own, name)})
 
     def log_prob(self, particles: Tensor) -> Tensor:
-        return self.weighted_terms(self.predict(particles)).sum(-1)
+        return self._own.log_prob(particles)
 
-    def weighted_terms(self, predicted: Tensor) -> Tensor:
-        """Each component's log-density times its weight, `(..., M, K)`."""
-        terms = self.terms(predicted)
-        if self.weights is None:
-            return terms
-        return _weighted(terms, self.weights.to(terms).unsqueeze(-2))
-
-    def tempered(self, power: float | Tensor) -> Self:
-        return self._scaled(_as_column(power, self.values), "power")
-
-    def tapered(self, weights: Tensor) -> "ObservedLikelihood":
-        weights = as_float_tensor(weights, "The taper")
-        if weights.shape[-1:] != self.values.shape[-1:]:
-            raise ValueError(
-                f"The taper has shape {tuple(weights.shape)}, but the observation has "
-                f"{self.values.shape[-1]} components."
-            )
-        return self.componentwise()._scaled(weights, "taper")
-
-    @torch.no_grad()
-    def check_separable(self, predicted: Tensor, layer: str) -> None:
-        """Raise unless term k depends on prediction k alone."""
-        size, count = predicted.shape[-2:]
-        separable = count == self.values.shape[-1]
-        if separable:
-            # Shuffling each component's members on its own must shuffle its terms in the same way.
-            shifts = torch.arange(count, device=predicted.device).square() * 7919 % 104729
-            order = (torch.arange(size, device=predicted.device).unsqueeze(-1) + shifts) % size
-            order = order.expand(predicted.shape)
-            shuffled = self.terms(predicted.gather(-2, order))
-            expected = self.terms(predicted).gather(-2, order)
-            separable = torch.allclose(shuffled, expected, rtol=1e-4, atol=1e-4, equal_nan=True)
-        if not separable:
-            raise ValueError(
-                f"{layer} needs one term per component, which depends on that component's "
-                "prediction alone. Move whatever mixes components into the likelihood's operator."
-            )
-
-    def _scaled(self, factor: Tensor, name: str) -> Self:
-        if not all_finite(factor) or (factor < 0).any():
-            raise ValueError(f"A likelihood's {name} must be finite and not negative.")
-        weights = torch.ones_like(self.values) if self.weights is None else self.weights
-        return replace(self, weights=weights.to(factor.device) * factor)
-
-    def _check_components(self, count: int) -> None:
-        if count != self.values.shape[-1]:
-            raise ValueError(
-                f"The observation has {self.values.shape[-1]} components, but the likelihood "
-                f"predicts {count}. Check its operator, which is the identity by default."
-            )
+    def __getattr__(self, name: str) -> Any:
+        return getattr(vars(self).get("_own"), name)
 
 
-def apply_operator(operator: Operator | None, particles: Tensor) -> Tensor:
-    """h(x) as `(*batch, M, K)`."""
-    if operator is None:
-        return particles
-    predicted = operator(particles)
-    if isinstance(predicted, Tensor) and predicted.shape == particles.shape[:-1]:
-        predicted = predicted.unsqueeze(-1)
-    if not isinstance(predicted, Tensor) or predicted.shape[:-1] != particles.shape[:-1]:
-        found = tuple(predicted.shape) if isinstance(predicted, Tensor) else type(predicted)
+class _Masked(_Derived):
+    """A user's bound likelihood, to the power 0 in the batch entries that have no data."""
+
+    def informed_entries(self) -> Tensor | None:
+        return torch.as_tensor(self.power) > 0
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(vars(self).get("bound"), name)
+
+
+def checked_bound(bound: Any) -> BoundLikelihood:
+    """`bound` with the whole protocol, and with an operator that runs once for each ensemble."""
+    if isinstance(bound, BoundLikelihood):
+        return bound._for_one_cycle()
+    if not hasattr(bound, "log_prob"):
         raise ValueError(
-            f"The operator must map (*batch, M, N) to a tensor (*batch, M, K), but it mapped "
-            f"{tuple(particles.shape)} to {found}. Index components as x[..., k]."
+            f"Expected a bound likelihood, as from likelihood.given(y), not {type(bound).__name__}."
         )
-    return predicted.to(particles.dtype)
+    return _Adopted(bound)
 
 
-def split_missing(y: Any) -> tuple[Tensor, Tensor | None, Tensor | None]:
-    """The `values`, `observed` and `weights` of an observation in which NaN marks a gap."""
-    values = as_float_tensor(y, "The observation")
-    if values.ndim == 0:
-        values = values.reshape(1)
-    if all_finite(values):
-        return values, None, None
-    if values.isinf().any():
-        raise ValueError("The observation is infinite. Mark a missing value with NaN.")
-    observed = ~values.isnan()
-    return torch.where(observed, values, 0.0), observed, observed.to(values.dtype)
+def only_in(bound: BoundLikelihood, informed: Tensor) -> BoundLikelihood:
+    """The likelihood in the batch entries of `informed`, and no data in the rest."""
+    return _Masked(bound, informed.double())
 
 
-def composed(bound: BoundLikelihood, function: Operator) -> BoundLikelihood:
-    """The likelihood x ↦ bound(function(x))."""
-    if isinstance(bound, ObservedLikelihood):
-        return replace(bound, operator=lambda x: apply_operator(bound.operator, function(x)))
-    return _Derived(bound, function=function)
+def plain_form(bound: BoundLikelihood) -> GaussianForm | None:
+    """The form of the commonest likelihood, for which there are compiled steps."""
+    return bound._plain_form()
 
 
 def gaussian_form(bound: BoundLikelihood, particles: Tensor) -> GaussianForm | None:
-    """The likelihood's Gaussian form, or None where it has none."""
+    """The likelihood's Gaussian form, or None where it declines to give one."""
     try:
         form = bound.gaussian()
-    except (ValueError, NotImplementedError, AttributeError):  # however a user's class declines
+    except (ValueError, NotImplementedError):
         return None
     if not isinstance(form, GaussianForm):
         return None
@@ -202,13 +154,15 @@ def gaussian_form(bound: BoundLikelihood, particles: Tensor) -> GaussianForm | N
     return form
 
 
-def _as_column(power: float | Tensor, like: Tensor) -> Tensor:
+def as_column(power: float | Tensor, like: Tensor) -> Tensor:
+    """A power per batch entry, shaped to multiply a row."""
     if isinstance(power, Tensor):
         return power.unsqueeze(-1)
     return torch.full((1,), power, dtype=torch.float64, device=like.device)
 
 
-def _weighted(terms: Tensor, weights: Tensor) -> Tensor:
+def weighted(terms: Tensor, weights: Tensor) -> Tensor:
+    """Log-densities times their powers."""
     weights = weights.to(terms)
     if all_finite(terms):
         return weights * terms

@@ -1,15 +1,14 @@
 """Gaussian observation errors."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from torch_etpf.core.assembly import equally_weighted
 from torch_etpf.core.checks import as_float_tensor, broadcasts_to
 from torch_etpf.core.context import Context
-from torch_etpf.core.ensemble import Ensemble
 from torch_etpf.core.settings import (
     Setting,
     check_covariance,
@@ -18,13 +17,10 @@ from torch_etpf.core.settings import (
     register_setting,
 )
 from torch_etpf.likelihood.base import Likelihood
-from torch_etpf.likelihood.bound import (
-    BoundLikelihood,
-    ObservedLikelihood,
-    apply_operator,
-    split_missing,
-)
+from torch_etpf.likelihood.bound import BoundLikelihood
 from torch_etpf.likelihood.form import LOG_TWO_PI, GaussianForm
+from torch_etpf.likelihood.observed import ObservedLikelihood, present_components, variant
+from torch_etpf.likelihood.operator import Operator, apply_operator
 
 
 class GaussianLikelihood(Likelihood):
@@ -65,49 +61,41 @@ class GaussianLikelihood(Likelihood):
         covariance: Any = None,
     ) -> BoundLikelihood:
         """Bind to one observation. A `variance` or `covariance` given here replaces R."""
-        values, observed, weights = split_missing(y)
-        shared = (values, observed, weights, self._operator_at(time, inputs))
+        y, operator = as_float_tensor(y, "The observation"), self.operator_at(time, inputs)
         if covariance is not None:
-            covariance = _own_covariance(covariance, observed)
+            covariance = _own_covariance(covariance, present_components(torch.atleast_1d(y)))
         elif variance is not None:
-            variance = _own_variance(variance, observed)
+            variance = _own_variance(variance, present_components(y))
         else:
             variance, covariance = current_value(self.variance), current_value(self.covariance)
         if covariance is not None:
-            return CorrelatedGaussian(*shared, covariance)
+            return CorrelatedGaussian(y, operator, covariance)
         if isinstance(variance, Tensor):
             check_sign(variance, "The likelihood's variance", "positive")
-        return IndependentGaussian(*shared, variance)
+        return IndependentGaussian(y, operator, variance)
 
     def sample(
         self, particles: Tensor, time: float | None = None, context: Context | None = None
     ) -> Tensor:
         """One observation of each member, `(*batch, M, K)`."""
         context = context or Context()
-        predicted = apply_operator(self._operator_at(time, context.inputs), particles)
+        predicted = apply_operator(self.operator_at(time, context.inputs), particles)
         bound: Any = self.given(torch.zeros_like(predicted[..., 0, :]), time, context.inputs)
-        bound.check_fit(predicted)
+        bound._fitting(predicted)
         noise = context.normal("errors", predicted.shape, predicted)
         if self.covariance is None:
             return predicted + noise * bound.variance_row(predicted).sqrt()
         return predicted + noise @ torch.linalg.cholesky(bound.covariance).to(predicted).mT
 
 
-@dataclass(frozen=True, eq=False)
 class IndependentGaussian(ObservedLikelihood):
     """A Gaussian with a diagonal R, bound to one observation."""
 
-    variance: float | Tensor
+    def __init__(self, y: Any, operator: Operator | None, variance: float | Tensor) -> None:
+        super().__init__(y, operator, placeholder=0.0)
+        self.variance = variance
 
-    @property
-    def is_plain(self) -> bool:
-        """Whether this is the commonest case: the whole state, observed with one fixed variance."""
-        return self.operator is None and self.weights is None and isinstance(self.variance, float)
-
-    def predict(self, particles: Tensor) -> Tensor:
-        return self.check_fit(super().predict(particles))
-
-    def check_fit(self, predicted: Tensor) -> Tensor:
+    def _fitting(self, predicted: Tensor) -> Tensor:
         self._check_components(predicted.shape[-1])
         if isinstance(self.variance, Tensor):
             shape = (*predicted.shape[:-2], predicted.shape[-1])
@@ -125,7 +113,7 @@ class IndependentGaussian(ObservedLikelihood):
 
     def terms(self, predicted: Tensor) -> Tensor:
         variance = self.variance_row(predicted)
-        residuals = self.values.to(predicted).unsqueeze(-2) - predicted
+        residuals = self.row(predicted) - predicted
         if self.observed is not None:
             residuals = torch.where(
                 self.observed.to(predicted.device)[..., None, :], residuals, 0.0
@@ -136,17 +124,26 @@ class IndependentGaussian(ObservedLikelihood):
     def gaussian(self) -> GaussianForm:
         return GaussianForm(self.values, self.predict, self.variance, weights=self.weights)
 
+    def _plain_form(self) -> GaussianForm | None:
+        plain = self.operator is None and self.weights is None and isinstance(self.variance, float)
+        return self.gaussian() if plain else None
 
-@dataclass(frozen=True, eq=False)
+    def _selected(self, select: Callable[[Tensor], Tensor]) -> ObservedLikelihood:
+        variance = select(self.variance) if isinstance(self.variance, Tensor) else self.variance
+        return variant(self, variance=variance)
+
+    def _check_separable(self, predicted: Tensor, layer: str) -> None:
+        """These terms always are."""
+
+
 class CorrelatedGaussian(ObservedLikelihood):
     """A Gaussian with a full R, bound to one observation."""
 
-    covariance: Tensor
+    def __init__(self, y: Any, operator: Operator | None, covariance: Tensor) -> None:
+        super().__init__(y, operator, placeholder=0.0)
+        self.covariance = covariance
 
-    def predict(self, particles: Tensor) -> Tensor:
-        return self.check_fit(super().predict(particles))
-
-    def check_fit(self, predicted: Tensor) -> Tensor:
+    def _fitting(self, predicted: Tensor) -> Tensor:
         count = predicted.shape[-1]
         self._check_components(count)
         shape = self.covariance.shape
@@ -167,13 +164,11 @@ class CorrelatedGaussian(ObservedLikelihood):
                 "A correlated covariance cannot be tapered or localised. Give the likelihood a "
                 "variance per component."
             )
-        return IndependentGaussian(
-            self.values, self.observed, self.weights, self.operator, diagonal
-        )
+        independent = IndependentGaussian(self.values, self.operator, diagonal)
+        return variant(independent, observed=self.observed, weights=self.weights)
 
     def log_prob(self, particles: Tensor) -> Tensor:
-        ensemble = Ensemble._unchecked(particles)
-        residuals, constant = self.gaussian().whiten(ensemble)
+        residuals, constant = self.gaussian().whiten(equally_weighted(particles))
         assert isinstance(constant, Tensor)
         return constant.unsqueeze(-1) - 0.5 * residuals.square().sum(-1)
 

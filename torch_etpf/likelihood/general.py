@@ -1,7 +1,6 @@
 """Likelihoods from a `torch.distributions` family, or from a user's log-density."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -11,13 +10,9 @@ from torch.distributions import Distribution, Independent, transform_to
 from torch_etpf.core.context import Context
 from torch_etpf.core.errors import NoGaussianFormError
 from torch_etpf.likelihood.base import Likelihood, with_row
-from torch_etpf.likelihood.bound import (
-    BoundLikelihood,
-    ObservedLikelihood,
-    apply_operator,
-    split_missing,
-)
-from torch_etpf.likelihood.form import GaussianForm
+from torch_etpf.likelihood.bound import BoundLikelihood
+from torch_etpf.likelihood.observed import ObservedLikelihood
+from torch_etpf.likelihood.operator import Operator, apply_operator
 
 
 class DistributionLikelihood(Likelihood):
@@ -45,14 +40,14 @@ class DistributionLikelihood(Likelihood):
     ) -> BoundLikelihood:
         """Bind to one observation."""
         family = with_row(self.family, time, inputs)
-        return BoundFamily(*split_missing(y), self._operator_at(time, inputs), family)
+        return BoundFamily(y, self.operator_at(time, inputs), family)
 
     def sample(
         self, particles: Tensor, time: float | None = None, context: Context | None = None
     ) -> Tensor:
         """One observation of each member, `(*batch, M, K)`."""
         context = context or Context()
-        predicted = apply_operator(self._operator_at(time, context.inputs), particles)
+        predicted = apply_operator(self.operator_at(time, context.inputs), particles)
         distribution = _built(with_row(self.family, time, context.inputs), predicted)
         if context.streams is None:
             return distribution.sample().to(particles)
@@ -113,15 +108,15 @@ class DensityLikelihood(Likelihood):
         self, y: Any, time: float | None = None, inputs: Tensor | None = None
     ) -> BoundLikelihood:
         """Bind to one observation."""
-        values, observed, weights = split_missing(y)
-        if observed is not None:
-            values = torch.where(observed, values, self.placeholder)
         density = with_row(self.log_density, time, inputs, after=2)
-        return BoundDensity(values, observed, weights, self._operator_at(time, inputs), density)
+        return BoundDensity(y, self.operator_at(time, inputs), density, self.placeholder)
 
 
-@dataclass(frozen=True, eq=False)
 class _BoundGeneral(ObservedLikelihood):
+    def _fitting(self, predicted: Tensor) -> Tensor:
+        """A density may take any number of parameters, so only its terms are checked."""
+        return predicted
+
     def _as_terms(self, log_density: Tensor, predicted: Tensor) -> Tensor:
         """One term per component. A joint density is shared out, if all have the same weight."""
         members, count = predicted.shape[:-1], self.values.shape[-1]
@@ -140,11 +135,14 @@ class _BoundGeneral(ObservedLikelihood):
         return (log_density.to(predicted) / count).unsqueeze(-1).expand(*members, count)
 
 
-@dataclass(frozen=True, eq=False)
 class BoundFamily(_BoundGeneral):
     """A distribution family, bound to one observation."""
 
-    family: Callable[[Tensor], Distribution]
+    def __init__(
+        self, y: Any, operator: Operator | None, family: Callable[[Tensor], Distribution]
+    ) -> None:
+        super().__init__(y, operator, placeholder=0.0)
+        self.family = family
 
     def distribution(self, predicted: Tensor) -> Distribution:
         distribution = _built(self.family, predicted)
@@ -153,14 +151,13 @@ class BoundFamily(_BoundGeneral):
 
     def terms(self, predicted: Tensor) -> Tensor:
         distribution = self.distribution(predicted)
-        values = self.values.to(predicted).unsqueeze(-2)
+        values = self.row(predicted)
         if self.observed is not None:
             observed = self.observed.to(predicted.device).unsqueeze(-2)
             values = torch.where(observed, values, _point_of_support(distribution, values))
         return self._as_terms(_log_prob_anywhere(distribution, values), predicted)
 
     def moments(self, predicted: Tensor) -> tuple[Tensor, Tensor]:
-        """The mean and variance of y for each member."""
         distribution = self.distribution(predicted)
         try:
             mean, variance = distribution.mean, distribution.variance
@@ -173,26 +170,24 @@ class BoundFamily(_BoundGeneral):
                 "component, which Kalman layers need. Use the default analysis, or "
                 "EnsembleTransform."
             )
-        return mean.to(predicted), variance.to(predicted).clamp_min(torch.finfo(mean.dtype).tiny)
-
-    def gaussian(self) -> GaussianForm:
-        return GaussianForm(
-            self.values,
-            lambda x: self.moments(self.predict(x))[0],
-            lambda x: self.moments(self.predict(x))[1],
-            weights=self.weights,
-            exact=False,
-        )
+        return mean, variance
 
 
-@dataclass(frozen=True, eq=False)
 class BoundDensity(_BoundGeneral):
     """A user's log-density, bound to one observation."""
 
-    log_density: Callable[[Tensor, Tensor], Tensor]
+    def __init__(
+        self,
+        y: Any,
+        operator: Operator | None,
+        log_density: Callable[[Tensor, Tensor], Tensor],
+        placeholder: float,
+    ) -> None:
+        super().__init__(y, operator, placeholder=placeholder)
+        self.log_density = log_density
 
     def terms(self, predicted: Tensor) -> Tensor:
-        values = self.values.to(predicted).unsqueeze(-2)
+        values = self.row(predicted)
         return self._as_terms(self.log_density(values, predicted), predicted)
 
 

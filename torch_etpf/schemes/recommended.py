@@ -1,22 +1,27 @@
-"""The default analysis."""
+"""The default method."""
 
 import warnings
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor, nn
 
 from torch_etpf.analysis.algebra.factors import inverse_spread
-from torch_etpf.analysis.base import ParticleAnalysis, Update, Wrapper
+from torch_etpf.analysis.base import ClearWrapper, ParticleAnalysis
+from torch_etpf.analysis.update import Update
 from torch_etpf.analysis.updates.hybrid import Hybrid
 from torch_etpf.analysis.updates.transform import DEFAULT_GRADIENT, EnsembleTransform, Gradient
 from torch_etpf.analysis.wrappers.deferred import Deferred
 from torch_etpf.analysis.wrappers.guarded import Guarded
 from torch_etpf.analysis.wrappers.spread import rejuvenated
 from torch_etpf.analysis.wrappers.tempered import Tempered
+from torch_etpf.core.assembly import select_entries
 from torch_etpf.core.context import Context
-from torch_etpf.core.ensemble import Ensemble, select_entries
+from torch_etpf.core.ensemble import Ensemble
 from torch_etpf.core.errors import FilterWarning
 from torch_etpf.likelihood.bound import BoundLikelihood, gaussian_form
+from torch_etpf.schemes.base import Leg, Scheme
+from torch_etpf.schemes.sequential import forecast_and_analyse
 
 _CARRY_THRESHOLD = 0.6
 _MIN_DIVISOR = 0.3
@@ -24,12 +29,12 @@ _MIN_DIVISOR = 0.3
 _GROWTH = 0.5
 
 
-class Recommended(Wrapper):
-    """The analysis that `Filter` uses by default. It needs no tuning and takes any likelihood.
+class Recommended(ClearWrapper, Scheme):
+    """The method that `Filter` uses by default. It needs no tuning and takes any likelihood.
 
     It guards against divergence, carries weights while they are healthy, and otherwise applies a
     second-order transform, split so that the weights never collapse, and rejuvenates. Its result
-    does not depend on the state's units.
+    does not depend on the state's units. It is a scheme, and also an analysis that can be wrapped.
 
     Args:
         solver: Finds the coupling; `ExactCoupling()` by default.
@@ -43,13 +48,18 @@ class Recommended(Wrapper):
             solver, True, "equal", gradient, cost="scaled", min_divisor=_MIN_DIVISOR
         )
         super().__init__(
-            Guarded(_DeferredUnlessLocal(_Smoothed(_Split(transform), gradient), _CARRY_THRESHOLD))
+            Guarded(Deferred(_Smoothed(_Split(transform), gradient), _CARRY_THRESHOLD))
         )
 
+    def cycle(
+        self, ensemble: Ensemble, legs: Sequence[Leg], context: Context
+    ) -> tuple[Ensemble, Update]:
+        return forecast_and_analyse(self, ensemble, legs[-1], context)
+
     def analyse(self, ensemble: Ensemble, bound: BoundLikelihood, context: Context) -> Update:
-        update = self._inner(ensemble, bound, context)
+        update = self.inner(ensemble, bound, context)
         size, dimension = ensemble.particles.shape[-2:]
-        if context.local or size > 2 * dimension or dimension <= 3:
+        if context.layout.local or size > 2 * dimension or dimension <= 3:
             return update
         if context.recall("warned") is None:
             warnings.warn(
@@ -61,15 +71,6 @@ class Recommended(Wrapper):
             )
         memory = {**update.memory, **context.remember(warned=torch.ones_like(update.log_evidence))}
         return Update(update.ensemble, update.log_evidence, update.diagnostics, memory)
-
-
-class _DeferredUnlessLocal(Deferred):
-    """Sites cannot each carry weights of their own."""
-
-    def analyse(self, ensemble: Ensemble, bound: BoundLikelihood, context: Context) -> Update:
-        if context.local:
-            return self._inner(ensemble, bound, context)
-        return super().analyse(ensemble, bound, context)
 
 
 class _Split(ParticleAnalysis):
@@ -105,7 +106,7 @@ class _StirredTempered(Tempered):
         return select_entries(remaining > 0, ensemble.with_particles(stirred), ensemble)
 
 
-class _Smoothed(Wrapper):
+class _Smoothed(ClearWrapper):
     """Rejuvenation that adds only as much spread as the model's own noise does not."""
 
     def __init__(self, analysis: nn.Module, gradient: Gradient) -> None:
@@ -113,7 +114,7 @@ class _Smoothed(Wrapper):
         self.surrogate = gradient == "moments"
 
     def analyse(self, ensemble: Ensemble, bound: BoundLikelihood, context: Context) -> Update:
-        update = self._inner(ensemble, bound, context)
+        update = self.inner(ensemble, bound, context)
         scale = _bandwidth(ensemble.size)
         growth: float | Tensor = _GROWTH * scale**2
         if (share := _noise_share(ensemble, context)) is not None:
@@ -138,7 +139,7 @@ def _bandwidth(size: int) -> float:
 def _noise_share(forecast: Ensemble, context: Context) -> Tensor | None:
     """The share of each component's forecast variance that the model's noise has just added."""
     added = None if context.noise_variance is None else context.noise_variance()
-    if added is None or context.local:
+    if added is None or context.layout.local:
         return None
     precision = inverse_spread(forecast.particles).square()
     added = torch.as_tensor(added, dtype=precision.dtype, device=precision.device)

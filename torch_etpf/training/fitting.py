@@ -14,19 +14,19 @@ from torch.optim.lr_scheduler import LRScheduler, ReduceLROnPlateau
 from torch_etpf.core.checks import check_choice, check_count, checked_positive
 from torch_etpf.core.interrupts import deferred_interrupt
 from torch_etpf.core.observations import Observations
-from torch_etpf.filtering import Filter, FilterState
+from torch_etpf.filtering import FilterState
 from torch_etpf.io.stored import PathLike
 from torch_etpf.training.folder import Folder
 from torch_etpf.training.group import Group, joined_group
 from torch_etpf.training.objective import Loss, Objective
 from torch_etpf.training.records import FitResult, TrainingStep
-from torch_etpf.training.series import Series, held_out_series
+from torch_etpf.training.series import Series, Trainable, held_out_series
 from torch_etpf.training.trainer import Trainer
 from torch_etpf.training.update import optimised_parameters
 
 
 def fit(
-    model: Filter,
+    model: Trainable,
     state: FilterState,
     observations: Observations,
     optimizer: Optimizer | None = None,
@@ -55,8 +55,8 @@ def fit(
     batch and take the steps of one process.
 
     Args:
-        model: The filter. It ends with the parameters of the best epoch by validation loss, or
-            of the last epoch without validation.
+        model: The filter or smoother. It ends with the parameters of the best epoch by validation
+            loss, or of the last epoch without validation.
         state: From `model.init`: one ensemble for all series, or one for each.
         observations: One series, or a batch `(T, series, K)`. A truth is only used for reports.
         optimizer: Any PyTorch optimiser; Adam with a rate of 0.01 by default.
@@ -138,10 +138,12 @@ def _windows(rows: int, window: int, burn_in: int) -> list[range]:
 
 
 def _checked_optimizer(
-    model: Filter, optimizer: Optimizer | None, scheduler: LRScheduler | None, interval: str
+    model: Trainable, optimizer: Optimizer | None, scheduler: LRScheduler | None, interval: str
 ) -> Optimizer:
-    if not isinstance(model, Filter):
-        raise ValueError(f"fit trains a Filter, not a {type(model).__name__}.")
+    if not isinstance(model, Trainable):
+        raise ValueError(
+            f"fit trains a Filter or a FixedLagSmoother, not a {type(model).__name__}."
+        )
     learnable = [parameter for parameter in model.parameters() if parameter.requires_grad]
     if not learnable:
         raise ValueError(

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from torch_etpf.core.errors import NumericalError
-from torch_etpf.filtering import Filter, FilterState, Run
+from torch_etpf.filtering import FilterState, Run
 from torch_etpf.training.group import Group
-from torch_etpf.training.series import Series
+from torch_etpf.training.series import Series, Trainable
 
 Loss = Callable[[Run], Tensor]
 
@@ -34,7 +34,7 @@ class Score:
 class Objective:
     """Scores rows of a batch, of which each process filters its own share."""
 
-    model: Filter
+    model: Trainable
     loss: Loss | None
     group: Group
 

@@ -11,10 +11,11 @@ from torch import Tensor
 
 from torch_etpf.core.checks import broadcasts_to
 from torch_etpf.core.ensemble import Ensemble
-from torch_etpf.core.observations import Observations
-from torch_etpf.filtering import Filter, FilterState
+from torch_etpf.core.observations import ROW_FIELDS, Observations
+from torch_etpf.filtering import Filter, FilterState, FixedLagSmoother
+from torch_etpf.filtering.smoother import first_members
 
-_ROW_FIELDS = ("values", "truth", "inputs", "variance", "covariance")
+Trainable = Filter | FixedLagSmoother
 
 
 class Series:
@@ -46,11 +47,11 @@ class Series:
         order = np.random.default_rng(self._entropy(epoch, 0)).permutation(self.count).tolist()
         return [order[first : first + size] for first in range(0, self.count, size)]
 
-    def start(self, model: Filter, chosen: Sequence[int], epoch: int) -> FilterState:
+    def start(self, model: Trainable, chosen: Sequence[int], epoch: int) -> FilterState:
         """The state from which the chosen series start in this epoch."""
         words = self._entropy(epoch, 1).generate_state(self.shape.numel(), np.uint64)
         seeds = (words >> 1).reshape(self.shape)
-        ensemble = self.state.ensemble
+        ensemble = first_members(model, self.state)
         particles = ensemble.particles.expand(*self.shape, -1, -1)
         log_weights = ensemble.log_weights.expand(*self.shape, -1)
         if self.shape:
@@ -69,7 +70,7 @@ class Series:
         rows = self.observations[first:last]
         if len(chosen) == self.count:
             return rows
-        fields = {name: self._select(name, getattr(rows, name), chosen) for name in _ROW_FIELDS}
+        fields = {name: self._select(name, getattr(rows, name), chosen) for name in ROW_FIELDS}
         return Observations(rows.times, **fields, names=rows.names, dates=rows.dates)
 
     def fingerprint(self) -> str:
@@ -115,7 +116,7 @@ def held_out_series(
 def _joined(earlier: Observations, later: Observations) -> Observations:
     fields: dict[str, Any] = {}
     follows = not len(later) or bool(later.times[0] >= earlier.times[-1])
-    for name in _ROW_FIELDS:
+    for name in ROW_FIELDS:
         first, second = getattr(earlier, name), getattr(later, name)
         if name == "truth" and first is None and second is not None:
             first = second.new_full((len(earlier), *second.shape[1:]), torch.nan)

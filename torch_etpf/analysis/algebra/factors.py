@@ -44,7 +44,8 @@ def random_frame(ensemble: Ensemble, columns: int, context: Context, name: str) 
     """Uniformly random orthonormal columns that each sum to zero, `(*batch, M, columns)`."""
     size, like = ensemble.size, ensemble.particles
     noise = context.normal(name, (*ensemble.batch_shape, size - 1, columns), like)
-    frame = orthonormalise(noise[:1] if context.local else noise)
+    # Sites share their draws, so one frame serves them all.
+    frame = orthonormalise(noise[:1] if context.layout.local else noise)
     return restore_direction(frame, like.new_full((size, 1), size**-0.5))
 
 

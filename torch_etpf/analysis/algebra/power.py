@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torch_etpf.core.context import Context
 from torch_etpf.core.ensemble import Ensemble, effective_size
+from torch_etpf.core.layout import directions
 from torch_etpf.core.lazy import kernels
 
 EssFloor = float | Literal["auto"]
@@ -24,9 +25,7 @@ def floor_for(ess_floor: EssFloor, ensemble: Ensemble, context: Context) -> floa
     """The floor on ESS/M. `"auto"` keeps enough effective members to estimate a covariance."""
     if ess_floor != "auto":
         return float(ess_floor)
-    size, dimension = ensemble.particles.shape[-2:]
-    # Earlier states mostly follow from the present one, and add few directions.
-    dimension -= 0 if context.local else context.lagged
+    size, dimension = ensemble.size, directions(context.layout, ensemble.particles.shape[-1])
     return min(max(2 * max(dimension, 3) / size, 0.1), 0.9)
 
 

@@ -1,30 +1,38 @@
 """Localisation: an analysis of each state component on the observations near it."""
 
-from dataclasses import replace
+import functools
+from collections.abc import Mapping
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from torch_etpf.analysis.base import Update, Wrapper, evidence_of
-from torch_etpf.analysis.local.sites import Sites, site_likelihood
-from torch_etpf.analysis.local.taper import neighbour_lists
-from torch_etpf.core.context import Context
+from torch_etpf.analysis.base import ClearWrapper, evidence_of
+from torch_etpf.analysis.local.taper import home_sites, neighbour_lists
+from torch_etpf.analysis.update import Update
+from torch_etpf.core.assembly import equally_weighted, rebatched
+from torch_etpf.core.context import Context, changed
 from torch_etpf.core.ensemble import Ensemble
 from torch_etpf.core.errors import NumericalError
-from torch_etpf.likelihood.bound import BoundLikelihood, ObservedLikelihood
-from torch_etpf.likelihood.gaussian import IndependentGaussian
+from torch_etpf.core.layout import Layout, at_sites, reflected
+from torch_etpf.core.sites import Sites
+from torch_etpf.likelihood.bound import BoundLikelihood
+from torch_etpf.likelihood.componentwise import componentwise
+from torch_etpf.likelihood.local import site_likelihood
+from torch_etpf.likelihood.observed import ObservedLikelihood
 
 
-class Localized(Wrapper):
+class Localized(ClearWrapper):
     """Analyse each state component with observation k weighted by `taper[n, k]`.
 
     Around `ESRF` this is the LETKF, and around `EnsembleTransform` the local transform. All sites
     run as one batch and share their random draws. The errors must be independent, and the inner
-    analysis must return equal weights.
+    analysis must return equal weights. A setting per component, such as an inflation or a bound,
+    holds at that component's site.
 
-    The evidence is the sum of each observed component's own predictive log-density. That is a
-    composite likelihood: good for training, but not log p(y).
+    The evidence is the sum of each observed component's own predictive log-density, as the site
+    that weights it most would judge it. That is a composite likelihood: good for training, but not
+    log p(y).
 
     Args:
         analysis: The update at each site.
@@ -33,78 +41,115 @@ class Localized(Wrapper):
 
     components: Tensor
     taper: Tensor
+    _homes: Tensor
+    _home_slots: Tensor
 
     def __init__(self, analysis: nn.Module, taper: Any) -> None:
         super().__init__(analysis)
         components, weights, self.observation_count = neighbour_lists(taper)
+        homes, slots = home_sites(components, weights, self.observation_count)
         self.register_buffer("components", components, persistent=False)
         self.register_buffer("taper", weights, persistent=False)
+        self.register_buffer("_homes", homes, persistent=False)
+        self.register_buffer("_home_slots", slots, persistent=False)
 
     def analyse(self, ensemble: Ensemble, bound: BoundLikelihood, context: Context) -> Update:
-        whole, predicted = self._predict(ensemble, bound)
+        whole, predicted = self._predict(ensemble, bound, context)
+        size, depth = len(self.taper), len(ensemble.batch_shape)
+        owners = torch.arange(size, device=predicted.device)
         sites = Sites(
-            self.components.to(predicted.device), self.taper.to(predicted), self.observation_count
+            owners,
+            self.components.to(owners),
+            self.taper.to(predicted),
+            size,
+            self.observation_count,
         )
-        own = ensemble.particles.movedim(-1, 0).unsqueeze(-1)
-        members = _at_sites(ensemble, torch.cat([own, sites.gather(predicted)], -1))
-        depth = len(ensemble.batch_shape)
-        inner = context.child("analysis")
-        memory = {
-            k: v.movedim(depth, 0) for k, v in inner.memory.items() if self._holds(k, v, inner)
-        }
-        inner = replace(inner, memory=memory, local=True)
+        # A site without data must not be skipped while it has weights to shed.
+        local = site_likelihood(whole, predicted, sites, skip_empty=ensemble.equally_weighted)
+        inner = _context_at(sites, context, _site_memory(context, depth))
         try:
-            local = site_likelihood(whole, predicted, sites)
-            if not ensemble.equally_weighted:
-                # A site without data must not be skipped: it too has to shed its weights.
-                local = replace(local, observed=None)
-            update = self.analysis(members, local, inner)
-            log_evidence = self._composite_evidence(ensemble, whole, predicted)
+            update = self.analysis(_members_at(sites, ensemble, predicted), local, inner)
+            log_evidence = self._composite_evidence(ensemble, whole, predicted, context)
         except NumericalError as error:
             if error.entries is not None and error.entries.ndim > depth:
                 error.entries = error.entries.any(0)
             raise
         return _assembled(update, log_evidence, depth)
 
-    def log_evidence(self, ensemble: Ensemble, bound: BoundLikelihood) -> Tensor:
-        return self._composite_evidence(ensemble, *self._predict(ensemble, bound))
-
-    def _holds(self, key: str, value: Tensor, inner: Context) -> bool:
-        return key.startswith(inner.place) and value.ndim > 0
+    def log_evidence(
+        self, ensemble: Ensemble, bound: BoundLikelihood, context: Context | None = None
+    ) -> Tensor:
+        context = context or Context()
+        return self._composite_evidence(ensemble, *self._predict(ensemble, bound, context), context)
 
     def _predict(
-        self, ensemble: Ensemble, bound: BoundLikelihood
+        self, ensemble: Ensemble, bound: BoundLikelihood, context: Context
     ) -> tuple[ObservedLikelihood, Tensor]:
-        if not isinstance(bound, ObservedLikelihood):
-            raise ValueError(
-                "Localized needs one term per component. Use GaussianLikelihood, "
-                "DistributionLikelihood or DensityLikelihood."
-            )
-        whole = bound.componentwise()
-        predicted = whole.predict(ensemble.particles)
-        expected = (ensemble.particles.shape[-1], whole.values.shape[-1])
+        if context.layout.local:
+            raise ValueError("This analysis is already localised. Use one Localized.")
+        size = ensemble.particles.shape[-1]
+        # Sites see only predictions, so the bounds of a layer among them must act before that.
+        if (inside := self.describe(Layout(), size)).bounds is not None:
+            bound = bound.composed(functools.partial(reflected, inside))
+        whole, predicted = componentwise(
+            bound, ensemble.particles, "Localized", self.observation_count
+        )
+        expected = (size, whole.values.shape[-1])
         if (len(self.taper), self.observation_count) != expected:
             raise ValueError(
                 f"The taper has shape {(len(self.taper), self.observation_count)}, but the state "
                 f"and the observation have {expected} components."
             )
-        if not isinstance(whole, IndependentGaussian):
-            whole.check_separable(predicted, "Localized")
         return whole, predicted
 
     def _composite_evidence(
-        self, ensemble: Ensemble, whole: ObservedLikelihood, predicted: Tensor
+        self, ensemble: Ensemble, whole: ObservedLikelihood, predicted: Tensor, context: Context
     ) -> Tensor:
-        count = self.observation_count
-        each = torch.arange(count, device=predicted.device).unsqueeze(-1)
-        alone = Sites(each, predicted.new_ones(count, 1), count)
-        members = _at_sites(ensemble, alone.gather(predicted).expand(*[-1] * predicted.ndim, 2))
-        return evidence_of(self.analysis, members, site_likelihood(whole, predicted, alone)).sum(0)
+        """Each observation alone, at a copy of its home site with that site's memory."""
+        count, depth = self.observation_count, len(ensemble.batch_shape)
+        homes = self._homes.to(predicted.device)
+        memory = {
+            name: value[homes] if value.ndim > depth and len(value) == len(self.taper) else value
+            for name, value in _site_memory(context, depth).items()
+        }
+        components = torch.arange(count, device=homes.device).unsqueeze(-1)
+        taper = predicted.new_ones(count, 1)
+        # The other slots only cost time, unless a remembered tensor has a place for each.
+        if any(value.ndim > depth + 1 for value in memory.values()):
+            slots, around = (
+                self._home_slots.to(homes).unsqueeze(-1),
+                self.components.to(homes)[homes],
+            )
+            components = around.scatter(-1, slots, components)
+            taper = predicted.new_zeros(around.shape).scatter(-1, slots, taper)
+        alone = Sites(homes, components, taper, len(self.taper), count)
+        members, local = (
+            _members_at(alone, ensemble, predicted),
+            site_likelihood(whole, predicted, alone),
+        )
+        return evidence_of(self.analysis, members, local, _context_at(alone, context, memory)).sum(
+            0
+        )
 
 
-def _at_sites(ensemble: Ensemble, particles: Tensor) -> Ensemble:
-    log_weights = ensemble.log_weights.expand(particles.shape[:-1])
-    return Ensemble._unchecked(particles, log_weights, ensemble.equally_weighted)
+def _members_at(sites: Sites, ensemble: Ensemble, predicted: Tensor) -> Ensemble:
+    members = torch.cat([sites.own(ensemble.particles), sites.gather(predicted)], -1)
+    return rebatched(ensemble, members, lambda weights: weights.expand(members.shape[:-1]))
+
+
+def _context_at(sites: Sites, context: Context, memory: Mapping[str, Tensor]) -> Context:
+    inner = context.child("analysis").with_layout(at_sites(context.layout, sites))
+    return changed(inner, memory=memory)
+
+
+def _site_memory(context: Context, depth: int) -> dict[str, Tensor]:
+    """The inner layers' memory, with the sites in front of the batch's `depth` dimensions."""
+    place = context.child("analysis").place
+    return {
+        name: value.movedim(depth, 0) if value.ndim > depth else value
+        for name, value in context.memory.items()
+        if name.startswith(place)
+    }
 
 
 def _assembled(update: Update, log_evidence: Tensor, depth: int) -> Update:
@@ -117,8 +162,8 @@ def _assembled(update: Update, log_evidence: Tensor, depth: int) -> Update:
         )
     particles = update.ensemble.particles[..., 0].movedim(0, -1).contiguous()
     return Update(
-        Ensemble._unchecked(particles),
+        equally_weighted(particles),
         log_evidence,
         {k: v.to(particles.dtype).mean(0) for k, v in update.diagnostics.items() if v.ndim},
-        {k: v.movedim(0, depth) for k, v in update.memory.items() if v.ndim},
+        {k: v.movedim(0, depth) if v.ndim > depth else v for k, v in update.memory.items()},
     )

@@ -77,6 +77,23 @@ def neighbour_lists(taper: Any) -> tuple[Tensor, Tensor, int]:
     )
 
 
+def home_sites(components: Tensor, weights: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    """For each of `count` observations, the site that weights it most, and its slot there.
+
+    Of equal sites, the one with the observation's own number comes first. An observation that no
+    site sees gets the first slot of the first.
+    """
+    columns, strength = components.cpu().numpy(), weights.cpu().numpy()
+    sites, slots = strength.nonzero()
+    seen = columns[sites, slots]
+    order = np.lexsort((sites != seen, -strength[sites, slots], seen))
+    found, first = np.unique(seen[order], return_index=True)
+    homes = np.zeros((2, count), dtype=np.int64)
+    homes[:, found] = sites[order[first]], slots[order[first]]
+    home, slot = torch.from_numpy(homes).to(components.device)
+    return home, slot
+
+
 def _fifth_order(r: np.ndarray) -> np.ndarray:
     near = 1 + r**2 * (-5 / 3 + r * (5 / 8 + r * (1 / 2 - r / 4)))
     # The outer polynomial with its fourfold root factored out, so that it cannot go negative.

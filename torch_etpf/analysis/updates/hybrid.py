@@ -4,16 +4,12 @@ import torch
 from torch import nn
 
 from torch_etpf.analysis.algebra.power import EssFloor, bearable_power, checked_floor, floor_for
-from torch_etpf.analysis.base import (
-    ParticleAnalysis,
-    Update,
-    checked_module,
-    log_likelihoods,
-    normalised,
-    only_where,
-)
+from torch_etpf.analysis.base import NoiseSampler, ParticleAnalysis, sampler_of
+from torch_etpf.analysis.update import Update, only_where
 from torch_etpf.analysis.updates.kalman import ESRF
 from torch_etpf.analysis.updates.transform import EnsembleTransform
+from torch_etpf.analysis.weights import log_likelihoods, normalised
+from torch_etpf.core.checks import checked_module
 from torch_etpf.core.context import Context
 from torch_etpf.core.ensemble import Ensemble, effective_size
 from torch_etpf.likelihood.bound import BoundLikelihood
@@ -60,6 +56,9 @@ class Hybrid(ParticleAnalysis):
             memory.update(update.memory)
         diagnostics = {"effective_size": effective_size(log_weights), "power": power}
         return Update(update.ensemble, log_evidence, diagnostics, memory)
+
+    def noise_sampler(self) -> NoiseSampler | None:
+        return sampler_of(self.transform)
 
     def extra_repr(self) -> str:
         return f"ess_floor={self.ess_floor}"

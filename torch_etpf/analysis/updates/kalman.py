@@ -4,15 +4,18 @@ from torch import Tensor
 
 from torch_etpf.analysis.algebra.factors import centred, covariance_factor, random_frame
 from torch_etpf.analysis.algebra.innovation import KalmanStep
-from torch_etpf.analysis.base import Analysis, Update
-from torch_etpf.analysis.local.sites import SiteForm
-from torch_etpf.core.context import Context
+from torch_etpf.analysis.base import Analysis
+from torch_etpf.analysis.update import Update
+from torch_etpf.core.assembly import equally_weighted
+from torch_etpf.core.context import Context, observation_draws
 from torch_etpf.core.ensemble import Ensemble, covariance_scale
 from torch_etpf.likelihood.bound import BoundLikelihood
 
 
 class _KalmanAnalysis(Analysis):
-    def log_evidence(self, ensemble: Ensemble, bound: BoundLikelihood) -> Tensor:
+    def log_evidence(
+        self, ensemble: Ensemble, bound: BoundLikelihood, context: Context | None = None
+    ) -> Tensor:
         """The Gaussian predictive log-density of y."""
         return KalmanStep.of(ensemble, bound.gaussian()).log_evidence
 
@@ -54,13 +57,9 @@ class EnKF(_KalmanAnalysis):
     """
 
     def analyse(self, ensemble: Ensemble, bound: BoundLikelihood, context: Context) -> Update:
-        form = bound.gaussian()
-        step = KalmanStep.of(ensemble, form)
+        step = KalmanStep.of(ensemble, bound.gaussian())
         innovation, particles = step.innovation, ensemble.particles
-        if isinstance(form, SiteForm):
-            noise = form.sites.shared_normal("perturbations", particles, context)
-        else:
-            noise = context.normal("perturbations", innovation.anomalies.shape, particles)
+        noise = observation_draws(context, "perturbations", innovation.anomalies.shape, particles)
         rows = innovation.mean - innovation.anomalies + centred(noise, ensemble)
         increments = innovation.regress(rows, step.gain, _scaled_anomalies(ensemble))
         moved = ensemble.with_particles(particles + increments.to(particles))
@@ -72,7 +71,7 @@ def _scaled_anomalies(ensemble: Ensemble) -> Tensor:
 
 
 def _rotated(ensemble: Ensemble, context: Context) -> Ensemble:
-    factor = covariance_factor(ensemble, by_member=context.local)
+    factor = covariance_factor(ensemble, by_member=context.layout.local)
     frame = random_frame(ensemble, factor.shape[-2], context, "rotation")
     anomalies = frame @ factor * (ensemble.size - 1) ** 0.5
-    return Ensemble._unchecked(ensemble.mean.unsqueeze(-2) + anomalies)
+    return equally_weighted(ensemble.mean.unsqueeze(-2) + anomalies)

@@ -6,14 +6,19 @@ import torch
 from torch import Tensor
 
 from torch_etpf.analysis.algebra.moments import second_order_correction
-from torch_etpf.analysis.base import ParticleAnalysis, Update, reweight
+from torch_etpf.analysis.base import ParticleAnalysis
+from torch_etpf.analysis.update import Update
 from torch_etpf.analysis.updates.transform import transport_problem
+from torch_etpf.analysis.weights import reweight
+from torch_etpf.core.assembly import equally_weighted
 from torch_etpf.core.context import Context
 from torch_etpf.core.ensemble import Ensemble
+from torch_etpf.core.layout import Layout
 from torch_etpf.core.linalg import safe_sqrt
 from torch_etpf.coupling import ExactCoupling
-from torch_etpf.likelihood.bound import BoundLikelihood, ObservedLikelihood
-from torch_etpf.likelihood.gaussian import CorrelatedGaussian, IndependentGaussian
+from torch_etpf.likelihood.bound import BoundLikelihood, gaussian_form
+from torch_etpf.likelihood.componentwise import componentwise, is_gaussian
+from torch_etpf.likelihood.observed import weighted_terms
 
 
 class RankHistogramFilter(ParticleAnalysis):
@@ -42,8 +47,8 @@ class RankHistogramFilter(ParticleAnalysis):
 def _equalised(ensemble: Ensemble) -> Ensemble:
     if ensemble.equally_weighted:
         return ensemble
-    equal = Ensemble._unchecked(ensemble.particles)
-    coupling = ExactCoupling()(transport_problem(equal, ensemble.weights, None, None, False))
+    equal = equally_weighted(ensemble.particles)
+    coupling = ExactCoupling()(transport_problem(equal, ensemble.weights, Layout()))
     moved = equal.with_particles(coupling.transport(ensemble.particles))
     return equal.with_particles(second_order_correction(moved, ensemble, None, 0.0))
 
@@ -52,13 +57,11 @@ def _serial_form(
     ensemble: Ensemble, bound: BoundLikelihood
 ) -> tuple[Tensor, Callable[[Tensor, int], Tensor]]:
     """Predicted observations with independent errors, and the log-likelihood of one of them."""
-    if isinstance(bound, IndependentGaussian | CorrelatedGaussian):
-        return bound.gaussian().whiten(ensemble)[0], lambda r, k: -0.5 * r[..., k].square()
-    if not isinstance(bound, ObservedLikelihood):
-        raise ValueError("RankHistogramFilter needs a likelihood with one term per component.")
-    predicted = bound.predict(ensemble.particles)
-    bound.check_separable(predicted, "RankHistogramFilter")
-    return predicted, lambda z, k: bound.weighted_terms(_with_column(predicted, z, k))[..., k]
+    form = gaussian_form(bound, ensemble.particles)
+    if form is not None and is_gaussian(bound, form, ensemble.particles):
+        return form.whiten(ensemble)[0], lambda r, k: -0.5 * r[..., k].square()
+    whole, predicted = componentwise(bound, ensemble.particles, "RankHistogramFilter")
+    return predicted, lambda z, k: weighted_terms(whole, _with_column(predicted, z, k))[..., k]
 
 
 def _with_column(rows: Tensor, source: Tensor, column: int) -> Tensor:

@@ -5,16 +5,19 @@ from typing import Literal
 import torch
 from torch import Tensor, nn
 
-from torch_etpf.analysis.base import ParticleAnalysis, Update, checked_module, reweight
+from torch_etpf.analysis.base import ParticleAnalysis
+from torch_etpf.analysis.update import Update
 from torch_etpf.analysis.updates.transform import transport_problem
-from torch_etpf.core.checks import check_choice
+from torch_etpf.analysis.weights import weighted_update
+from torch_etpf.core.assembly import equally_weighted
+from torch_etpf.core.checks import check_choice, checked_module
 from torch_etpf.core.context import Context
-from torch_etpf.core.ensemble import Ensemble, effective_size
+from torch_etpf.core.ensemble import Ensemble
 from torch_etpf.core.no_gradient import without_gradient
 from torch_etpf.coupling import ExactCoupling
 from torch_etpf.likelihood.bound import BoundLikelihood
 
-Scheme = Literal["multinomial", "systematic", "stratified", "residual"]
+ResamplingScheme = Literal["multinomial", "systematic", "stratified", "residual"]
 
 
 class ImportanceWeighting(ParticleAnalysis):
@@ -33,7 +36,7 @@ class Resampling(ParticleAnalysis):
         scheme: `"systematic"`, `"stratified"`, `"residual"` or `"multinomial"`.
     """
 
-    def __init__(self, scheme: Scheme = "systematic") -> None:
+    def __init__(self, scheme: ResamplingScheme = "systematic") -> None:
         super().__init__()
         choices = ("multinomial", "systematic", "stratified", "residual")
         self.scheme = check_choice(scheme, "scheme", choices)
@@ -76,17 +79,10 @@ class TransportResampling(ParticleAnalysis):
     def analyse(self, ensemble: Ensemble, bound: BoundLikelihood, context: Context) -> Update:
         update = weighted_update(ensemble, bound)
         weights = update.ensemble.weights.detach()
-        target = Ensemble._unchecked(ensemble.particles.detach())
-        coupling = self.solver(transport_problem(target, weights, None, None, context.local))
+        target = equally_weighted(ensemble.particles.detach())
+        coupling = self.solver(transport_problem(target, weights, context.layout))
         ancestors = coupling.sample(context.uniform("resampling", weights.shape, weights))
         return _copied(update, ancestors, "TransportResampling")
-
-
-def weighted_update(ensemble: Ensemble, bound: BoundLikelihood) -> Update:
-    """The same members under their posterior weights."""
-    log_weights, log_evidence = reweight(ensemble, bound)
-    posterior = Ensemble._unchecked(ensemble.particles, log_weights)
-    return Update(posterior, log_evidence, {"effective_size": effective_size(log_weights)})
 
 
 def _inverse_cdf(masses: Tensor, levels: Tensor) -> Tensor:
@@ -101,4 +97,4 @@ def _copied(update: Update, ancestors: Tensor, layer: str) -> Update:
     copies = without_gradient(
         copies, layer, "Train through EnsembleTransform.", posterior.log_weights
     )
-    return Update(Ensemble._unchecked(copies), update.log_evidence, update.diagnostics)
+    return Update(equally_weighted(copies), update.log_evidence, update.diagnostics)

@@ -11,17 +11,23 @@ from torch import Tensor, nn
 from torch_etpf.analysis import shortcuts
 from torch_etpf.analysis.algebra.factors import inverse_spread
 from torch_etpf.analysis.algebra.moments import affine_transform, second_order_correction
-from torch_etpf.analysis.base import ParticleAnalysis, Update, checked_module, reweight
-from torch_etpf.core.checks import MAX_MEMBERS, check_choice, check_fraction
+from torch_etpf.analysis.base import ParticleAnalysis
+from torch_etpf.analysis.update import Update
+from torch_etpf.analysis.weights import reweight
+from torch_etpf.core.assembly import equally_weighted, reweighted
+from torch_etpf.core.callables import accepts
+from torch_etpf.core.checks import MAX_MEMBERS, check_choice, check_fraction, checked_module
 from torch_etpf.core.context import Context
 from torch_etpf.core.ensemble import Ensemble
 from torch_etpf.core.errors import NumericalError
-from torch_etpf.core.settings import read_setting, register_setting
+from torch_etpf.core.layout import Layout
+from torch_etpf.core.settings import read_tensor, register_setting
 from torch_etpf.coupling import ExactCoupling, TransportProblem
 from torch_etpf.likelihood.bound import BoundLikelihood
 
 Gradient = Literal["exact", "moments"]
-Cost = Literal["euclidean", "scaled"] | Sequence[float] | Tensor | Callable[[Tensor], Tensor]
+Cost = Literal["euclidean", "scaled"] | Sequence[float] | Tensor | Callable[..., Tensor]
+CostFunction = Callable[[Tensor], Tensor]
 
 DEFAULT_GRADIENT: Gradient = "moments"
 
@@ -42,6 +48,8 @@ class EnsembleTransform(ParticleAnalysis):
             That map needs M > N; with fewer members the gradient is the exact one.
         cost: `"euclidean"`; `"scaled"`, which measures each component in its own spread; one
             length scale per component; or a function from particles to costs, `(*batch, M, M)`.
+            Scales may be `Positive`. The exact plan is piecewise constant in them, so learn them
+            through `SinkhornCoupling` or `second_order`.
         min_divisor: A floor on 1 − Σw² in the covariance that `second_order` matches.
     """
 
@@ -74,60 +82,78 @@ class EnsembleTransform(ParticleAnalysis):
             log_weights, log_evidence = reweight(ensemble, bound)
             weights = log_weights.exp()
             effective_size = weights.square().sum(-1).reciprocal()
-        moved = self._move(ensemble, log_weights, weights, context.local)
+        moved = self._move(ensemble, log_weights, weights, context.layout)
         return Update(moved, log_evidence, {"effective_size": effective_size})
 
-    def _move(self, prior: Ensemble, log_weights: Tensor, weights: Tensor, local: bool) -> Ensemble:
-        particles = prior.particles
+    def _move(
+        self, prior: Ensemble, log_weights: Tensor, weights: Tensor, layout: Layout
+    ) -> Ensemble:
+        particles, posterior = prior.particles, reweighted(prior, log_weights)
         keep_weights = prior.equally_weighted or self.weights == "prior"
-        target = prior if keep_weights else Ensemble._unchecked(particles)
+        target = prior if keep_weights else equally_weighted(particles)
         surrogate = (
             self.gradient == "moments"
             and (particles.requires_grad or weights.requires_grad)
             and torch.is_grad_enabled()
             and prior.size > particles.shape[-1]
         )
-        with torch.no_grad() if surrogate else contextlib.nullcontext():
-            metric = self._metric(particles, local)
-            problem = transport_problem(target, weights, metric, self.cost, local)
-            moved = self.solver(problem).transport(particles)
-            if self.second_order:
-                posterior = Ensemble._unchecked(particles, log_weights)
-                moved = second_order_correction(
-                    target.with_particles(moved), posterior, metric, self.min_divisor
-                )
-        if surrogate:
-            posterior = Ensemble._unchecked(particles, log_weights)
-            affine = affine_transform(target, posterior, unbiased=self.second_order)
-            moved = moved + (affine - affine.detach())
-        return target.with_particles(moved)
+        if not surrogate:
+            return target.with_particles(self._transported(target, posterior, weights, layout))
+        # The surrogate does not see the layer's own parameters, so they keep their exact gradient.
+        with torch.set_grad_enabled(any(one.requires_grad for one in self.parameters())):
+            moved = self._transported(target.detach(), posterior.detach(), weights.detach(), layout)
+        affine = affine_transform(target, posterior, unbiased=self.second_order)
+        return target.with_particles(moved + (affine - affine.detach()))
 
-    def _metric(self, particles: Tensor, local: bool) -> Tensor | None:
-        """The factor on each component before distances are taken."""
+    def _transported(
+        self, target: Ensemble, posterior: Ensemble, weights: Tensor, layout: Layout
+    ) -> Tensor:
+        metric, cost = self._measure(target.particles, layout)
+        problem = transport_problem(target, weights, layout, metric, cost)
+        moved = self.solver(problem).transport(target.particles)
+        if not self.second_order:
+            return moved
+        return second_order_correction(
+            target.with_particles(moved), posterior, metric, self.min_divisor
+        )
+
+    def _measure(
+        self, particles: Tensor, layout: Layout
+    ) -> tuple[Tensor | None, CostFunction | None]:
+        """The factor on each component before distances are taken, and the user's cost function."""
         if self.cost == "scaled":
-            return inverse_spread(particles)
-        if self.cost != "scales" or local:
-            return None
-        scales = read_setting(self.scales, particles, "cost", "positive")
-        if not isinstance(scales, Tensor) or scales.shape != particles.shape[-1:]:
+            return inverse_spread(particles), None
+        # A module that takes no argument is a setting, as Positive is.
+        is_setting = isinstance(self.cost, nn.Module) and not accepts(self.cost, particles)
+        if callable(self.cost) and not is_setting:
+            return None, self.cost
+        # A site measures one component, whose scale changes no plan.
+        if self.cost == "euclidean" or layout.local:
+            return None, None
+        scales = read_tensor(
+            self.cost if is_setting else self.scales, particles, "cost", "positive"
+        )
+        if scales.shape not in ((), particles.shape[-1:]):
             raise ValueError(
                 f"cost must hold one scale for each of {particles.shape[-1]} components."
             )
-        return scales.reciprocal()
+        return scales.reciprocal(), None
 
     def extra_repr(self) -> str:
         return f"second_order={self.second_order}, weights={self.weights}, gradient={self.gradient}"
 
 
 def transport_problem(
-    target: Ensemble, weights: Tensor, metric: Tensor | None, cost: Any, local: bool
+    target: Ensemble,
+    weights: Tensor,
+    layout: Layout,
+    metric: Tensor | None = None,
+    cost: CostFunction | None = None,
 ) -> TransportProblem:
     """The problem of coupling `weights` to those of `target`."""
-    points = target.particles if metric is None else target.particles * metric
-    if local:
-        points = points[..., :1]
+    points = layout.owned(target.particles if metric is None else target.particles * metric)
     prior_weights = None if target.equally_weighted else target.weights
-    if callable(cost):
+    if cost is not None:
         return TransportProblem(points, weights, prior_weights, cost(points))
     return TransportProblem.unchecked(points, weights, prior_weights)
 

@@ -1,28 +1,31 @@
 """Keeping members within bounds."""
 
+import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from torch import Tensor, nn
 
-from torch_etpf.analysis.base import Update, Wrapper
+from torch_etpf.analysis.base import ClearWrapper
+from torch_etpf.analysis.update import Update
 from torch_etpf.core.checks import as_float_tensor
 from torch_etpf.core.context import Context
 from torch_etpf.core.ensemble import Ensemble
+from torch_etpf.core.layout import Layout, narrowed, reflected
 from torch_etpf.core.settings import register_fixed
-from torch_etpf.likelihood.bound import BoundLikelihood, composed
+from torch_etpf.likelihood.bound import BoundLikelihood
 
 Bound = float | Sequence[float] | Tensor
 
 
-class Bounded(Wrapper):
+class Bounded(ClearWrapper):
     """Reflect members that an analysis moves past a bound back inside.
 
     The likelihood sees only reflected members, also in the inner analysis's intermediate steps.
     Reflection shifts the mean a little where much of the posterior lies at a bound.
 
     Args:
-        analysis: The update to constrain. To localise it, put `Localized` inside.
+        analysis: The update to constrain.
         lower: A scalar, or one per component; −inf for none.
         upper: A scalar, or one per component; inf for none.
     """
@@ -43,20 +46,19 @@ class Bounded(Wrapper):
         register_fixed(self, "upper", high)
 
     def analyse(self, ensemble: Ensemble, bound: BoundLikelihood, context: Context) -> Update:
-        if context.local:
-            raise ValueError("Bounds belong to the whole state: use Bounded(Localized(...), ...).")
-        update = self._inner(ensemble, composed(bound, self._reflect), context)
-        return update.with_particles(self._reflect(update.ensemble.particles))
+        reflect, context = self._inside(context)
+        update = self.inner(ensemble, bound.composed(reflect), context)
+        return update.with_particles(reflect(update.ensemble.particles))
 
-    def log_evidence(self, ensemble: Ensemble, bound: BoundLikelihood) -> Tensor:
-        return super().log_evidence(ensemble, composed(bound, self._reflect))
+    def log_evidence(
+        self, ensemble: Ensemble, bound: BoundLikelihood, context: Context | None = None
+    ) -> Tensor:
+        reflect, context = self._inside(context or Context())
+        return self._inner_evidence(ensemble, bound.composed(reflect), context)
 
-    def _reflect(self, particles: Tensor) -> Tensor:
-        lower, upper = self.lower.to(particles), self.upper.to(particles)
-        if max(lower.numel(), upper.numel()) not in (1, particles.shape[-1]):
-            raise ValueError(
-                f"There are bounds for {max(lower.numel(), upper.numel())} components, but the "
-                f"state has {particles.shape[-1]}."
-            )
-        nearest = particles.clamp(lower, upper)
-        return (nearest + (nearest - particles)).clamp(lower, upper)
+    def describe(self, layout: Layout, size: int) -> Layout:
+        return super().describe(narrowed(layout, self.lower, self.upper), size)
+
+    def _inside(self, context: Context) -> tuple[Callable[[Tensor], Tensor], Context]:
+        layout = narrowed(context.layout, self.lower, self.upper)
+        return functools.partial(reflected, layout), context.with_layout(layout)

@@ -7,7 +7,9 @@ from torch import Tensor
 
 from torch_etpf.analysis.algebra.factors import centred, inverse_spread
 from torch_etpf.analysis.algebra.innovation import Innovation
-from torch_etpf.analysis.base import Update, Wrapper
+from torch_etpf.analysis.base import ClearWrapper
+from torch_etpf.analysis.update import Update
+from torch_etpf.core.assembly import rebatched
 from torch_etpf.core.context import Context
 from torch_etpf.core.ensemble import Ensemble, covariance_scale
 from torch_etpf.core.linalg import safe_sqrt
@@ -18,7 +20,7 @@ _OUTLIER_CAP = 2.5
 _RIDGE = 1e-6
 
 
-class Guarded(Wrapper):
+class Guarded(ClearWrapper):
     """Spread the forecast when the innovations show that the filter is losing the track.
 
     The guard keeps a running mean of the innovation's χ²/K. When that exceeds 1 + 4√(0.35/K) by e,
@@ -34,7 +36,7 @@ class Guarded(Wrapper):
         particles = ensemble.particles
         form = gaussian_form(bound, particles)
         if form is None:
-            return self._inner(ensemble, bound, context)
+            return self.inner(ensemble, bound, context)
         innovation = Innovation.of(ensemble.with_particles(form.whiten(ensemble)[0]))
         count = form.count(particles).clamp_min(1.0)
         threshold = 1 + 4 * (0.35 / count).sqrt()
@@ -53,10 +55,11 @@ class Guarded(Wrapper):
             limit = predicted * (count * excess).clamp_max(30.0).expm1()
             amplitude = safe_sqrt(torch.minimum(excess / 2, limit))[..., None, None]
             spread = particles + amplitude * _noise_where(tripped, ensemble, innovation, context)
-            update = self._inner(ensemble.with_particles(spread), bound, context)
-            evidence = torch.where(tripped, self.log_evidence(ensemble, bound), update.log_evidence)
+            update = self.inner(ensemble.with_particles(spread), bound, context)
+            unspread = self._inner_evidence(ensemble, bound, context)
+            evidence = torch.where(tripped, unspread, update.log_evidence)
         else:
-            update = self._inner(ensemble, bound, context)
+            update = self.inner(ensemble, bound, context)
             evidence = update.log_evidence
         return Update(
             update.ensemble,
@@ -71,9 +74,7 @@ def _noise_where(
 ) -> Tensor:
     """Noise for the tripped entries alone. Among thousands of sites they are few."""
     draws = context.normal("noise", innovation.anomalies.shape, innovation.anomalies)
-    chosen = Ensemble._unchecked(
-        ensemble.particles[tripped], ensemble.log_weights[tripped], ensemble.equally_weighted
-    )
+    chosen = rebatched(ensemble, ensemble.particles[tripped], lambda weights: weights[tripped])
     own = Innovation(
         innovation.mean[tripped], innovation.anomalies[tripped], innovation.scaled[tripped]
     )

@@ -8,15 +8,16 @@ from torch import Tensor, nn
 from torch_etpf.analysis import shortcuts
 from torch_etpf.analysis.algebra.factors import centred, covariance_factor
 from torch_etpf.analysis.algebra.orthogonal import orthogonalised
-from torch_etpf.analysis.base import Update, Wrapper
-from torch_etpf.core.checks import broadcasts_to, check_choice
+from torch_etpf.analysis.base import ClearWrapper
+from torch_etpf.analysis.update import Update
+from torch_etpf.core.checks import check_choice
 from torch_etpf.core.context import Context
 from torch_etpf.core.ensemble import Ensemble
-from torch_etpf.core.settings import Setting, Sign, read_setting, register_setting
+from torch_etpf.core.settings import Setting, read_setting, register_setting
 from torch_etpf.likelihood.bound import BoundLikelihood
 
 
-class Inflated(Wrapper):
+class Inflated(ClearWrapper):
     """Scale the forecast anomalies, then analyse. The evidence is the inflated forecast's.
 
     Args:
@@ -31,17 +32,21 @@ class Inflated(Wrapper):
         register_setting(self, "factor", factor, "positive")
 
     def analyse(self, ensemble: Ensemble, bound: BoundLikelihood, context: Context) -> Update:
-        return self._inner(self._inflate(ensemble), bound, context)
+        return self.inner(self._inflate(ensemble, context), bound, context)
 
-    def log_evidence(self, ensemble: Ensemble, bound: BoundLikelihood) -> Tensor:
-        return super().log_evidence(self._inflate(ensemble), bound)
+    def log_evidence(
+        self, ensemble: Ensemble, bound: BoundLikelihood, context: Context | None = None
+    ) -> Tensor:
+        context = context or Context()
+        return self._inner_evidence(self._inflate(ensemble, context), bound, context)
 
-    def _inflate(self, ensemble: Ensemble) -> Ensemble:
-        factor = per_component(self.factor, ensemble, "factor", "positive")
+    def _inflate(self, ensemble: Ensemble, context: Context) -> Ensemble:
+        factor = read_setting(self.factor, ensemble.particles, "factor", "positive")
+        factor = context.layout.per_component(factor, ensemble.particles, "factor")
         return ensemble.with_particles(ensemble.particles + (factor - 1) * ensemble.anomalies)
 
 
-class Rejuvenated(Wrapper):
+class Rejuvenated(ClearWrapper):
     """Analyse, then add centred noise that separates duplicate members.
 
     Args:
@@ -69,8 +74,9 @@ class Rejuvenated(Wrapper):
         self.orthogonal = orthogonal
 
     def analyse(self, ensemble: Ensemble, bound: BoundLikelihood, context: Context) -> Update:
-        update = self._inner(ensemble, bound, context)
-        scale = per_component(self.scale, ensemble, "scale", "non-negative")
+        update = self.inner(ensemble, bound, context)
+        scale = read_setting(self.scale, ensemble.particles, "scale", "non-negative")
+        scale = context.layout.per_component(scale, ensemble.particles, "scale")
         source = ensemble if self.source == "forecast" else update.ensemble
         moved = rejuvenated(source, update.ensemble, scale, context, self.orthogonal)
         return update.with_particles(moved)
@@ -87,7 +93,7 @@ def rejuvenated(
     """The receiver's members plus centred noise of `scale`² times the source's covariance."""
     particles = receiver.particles
     size, dimension = particles.shape[-2:]
-    by_member = context.local or dimension >= size - 1
+    by_member = context.layout.local or dimension >= size - 1
     shape = (*particles.shape[:-1], size - 1 if by_member else dimension)
     draws = context.normal("noise", shape, particles)
     if not (by_member or orthogonal or isinstance(scale, Tensor)):
@@ -102,17 +108,3 @@ def rejuvenated(
             equal[..., None, None], orthogonalised(draws, receiver, surrogate), draws
         )
     return particles + scale * (draws @ covariance_factor(source, by_member))
-
-
-def per_component(setting: Any, ensemble: Ensemble, name: str, sign: Sign) -> float | Tensor:
-    """A scalar or `(*batch, N)` setting, shaped to broadcast over the particles."""
-    particles = ensemble.particles
-    value = read_setting(setting, particles, name, sign)
-    if not isinstance(value, Tensor) or value.ndim == 0:
-        return value
-    if not broadcasts_to(value.shape, (*ensemble.batch_shape, particles.shape[-1])):
-        raise ValueError(
-            f"{name} has shape {tuple(value.shape)}. It must be a scalar, or one for each of the "
-            f"state's {particles.shape[-1]} components."
-        )
-    return value.unsqueeze(-2)

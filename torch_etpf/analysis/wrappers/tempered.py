@@ -5,15 +5,18 @@ from collections.abc import Callable
 from torch import Tensor, nn
 
 from torch_etpf.analysis.algebra.power import EssFloor, bearable_power, checked_floor, floor_for
-from torch_etpf.analysis.base import Update, Wrapper, log_likelihoods, normalised, only_where
+from torch_etpf.analysis.base import ClearWrapper
+from torch_etpf.analysis.update import Update, only_where
+from torch_etpf.analysis.weights import log_likelihoods, normalised
 from torch_etpf.analysis.wrappers.metropolis import metropolis_moves
+from torch_etpf.core.assembly import select_entries
 from torch_etpf.core.checks import check_count
 from torch_etpf.core.context import Context
-from torch_etpf.core.ensemble import Ensemble, effective_size, select_entries
+from torch_etpf.core.ensemble import Ensemble, effective_size
 from torch_etpf.likelihood.bound import BoundLikelihood
 
 
-class Tempered(Wrapper):
+class Tempered(ClearWrapper):
     """Raise the likelihood's power from 0 to 1 in steps, and analyse at each.
 
     The evidence is the product of the steps'. The diagnostic `steps` counts them.
@@ -45,7 +48,7 @@ class Tempered(Wrapper):
         self.max_steps = check_count(max_steps, "max_steps")
 
     def analyse(self, ensemble: Ensemble, bound: BoundLikelihood, context: Context) -> Update:
-        if self.log_prior is not None and context.local:
+        if self.log_prior is not None and context.layout.local:
             raise ValueError("A log_prior is a density of the whole state, so it cannot be local.")
         floor = floor_for(self.ess_floor, ensemble, context)
         if self.ess_floor == "auto":
@@ -61,7 +64,7 @@ class Tempered(Wrapper):
             power = remaining
             if steps.max() + 1 < self.max_steps:
                 power = bearable_power(ensemble.log_weights, scores, floor, remaining, True)
-            update = self._inner(ensemble, bound.tempered(power), context)
+            update = self.inner(ensemble, bound.tempered(power), context)
             update = only_where(active, update, ensemble, context)
             ensemble, remaining, steps = update.ensemble, remaining - power, steps + active
             log_evidence = log_evidence + update.log_evidence

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_etpf.core.context import Context
-from torch_etpf.dynamics.calls import failed_entries
+from torch_etpf.dynamics.calls import failed_mask
 from torch_etpf.dynamics.ode.implicit import MAX_ITERATIONS, TOLERANCE, not_converged
 
 # The codes of kernels/steps.py.
@@ -59,7 +59,7 @@ def compiled_stepper(
             unsolved.reshape(-1),
         )
         if any_unsolved:
-            entries = torch.from_numpy(unsolved) & ~failed_entries(context, particles)
+            entries = torch.from_numpy(unsolved) & ~failed_mask(context, particles)
             if entries.any():
                 raise not_converged(step, entries)
         moved = torch.from_numpy(members)

@@ -8,8 +8,8 @@ from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
 from torch_etpf.core.checks import check_choice, checked_positive
-from torch_etpf.core.context import Context
-from torch_etpf.dynamics.calls import Caller, Field, checked_members, failed_entries
+from torch_etpf.core.context import Context, changed
+from torch_etpf.dynamics.calls import Caller, Field, checked_members, failed_mask
 from torch_etpf.dynamics.noise import GaussianNoise, checked_noise
 from torch_etpf.dynamics.ode.compiled import compiled_stepper
 from torch_etpf.dynamics.ode.integration import ADAPTIVE_METHODS, FIXED_METHODS, Integration
@@ -86,7 +86,8 @@ class ODEDynamics(nn.Module):
                 advance = self._stepper(particles, duration, count, context)
             particles = advance(particles, start + index * duration)
             if noise is not None:
-                particles = noise(particles, duration, context)
+                after = changed(context, time=start + (index + 1) * duration)
+                particles = noise(particles, duration, after)
         return particles
 
     def noise_variance(self, start: float, end: float, like: Tensor) -> Tensor | float | None:
@@ -119,7 +120,7 @@ class ODEDynamics(nn.Module):
             count=count,
             rtol=self.rtol,
             atol=self.atol,
-            failed=failed_entries(context, like),
+            failed=failed_mask(context, like),
             recompute=recompute,
             adjoint_sources=sources,
         )

@@ -1,0 +1,95 @@
+"""What the components of an ensemble's members are."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torch_etpf.core.checks import broadcasts_to
+from torch_etpf.core.settings import per_component
+from torch_etpf.core.sites import Sites
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """What a layer may know about the components of its members, as `context.layout`.
+
+    Names and bounds are those of the whole state, also at a site of `Localized`.
+
+    Attributes:
+        names: The names of the present state's components, where they are known.
+        bounds: The lowest and highest allowed values, each a scalar or one per component.
+        earlier: How many of the last components are earlier states that a smoother carries.
+        local: Whether the first batch dimension counts sites. Each owns only its first component,
+            and its others are predicted observations.
+    """
+
+    names: tuple[str, ...] | None = None
+    bounds: tuple[Tensor, Tensor] | None = None
+    earlier: int = 0
+    local: bool = False
+    _sites: Sites | None = None
+
+    def owned(self, members: Tensor) -> Tensor:
+        """The components whose update is kept: all of them, or a site's first."""
+        return members[..., :1] if self.local else members
+
+    def per_component(self, value: float | Tensor, members: Tensor, name: str) -> float | Tensor:
+        """A number, or one per component of the state, shaped to broadcast over `members`.
+
+        A site gets the value of the component that it owns. `name` is for error messages.
+        """
+        if self._sites is not None and isinstance(value, Tensor) and value.shape[-1:] > (1,):
+            whole = (*members.shape[1:-2], self._sites.size)
+            if not broadcasts_to(value.shape, whole):
+                raise ValueError(
+                    f"{name} has shape {tuple(value.shape)}. Inside Localized it must be a scalar, "
+                    f"or one for each of the state's {whole[-1]} components."
+                )
+            return self._sites.own(value.expand(whole)).unsqueeze(-1)
+        return per_component(value, members, name)
+
+
+def directions(layout: Layout, size: int) -> int:
+    """How many of `size` components vary freely. Earlier states mostly follow the present one."""
+    return size if layout.local else size - layout.earlier
+
+
+def at_sites(layout: Layout, sites: Sites) -> Layout:
+    """The layout of the local problems."""
+    return replace(layout, local=True, _sites=sites)
+
+
+def sites_of(layout: Layout) -> Sites | None:
+    """The sites of `Localized`, inside it."""
+    return layout._sites
+
+
+def narrowed(layout: Layout, lower: Tensor, upper: Tensor) -> Layout:
+    """The layout that allows only values that also lie within these bounds."""
+    if layout.bounds is not None:
+        lower = torch.maximum(lower, layout.bounds[0].to(lower))
+        upper = torch.minimum(upper, layout.bounds[1].to(upper))
+    return replace(layout, bounds=(lower, upper))
+
+
+def reflected(layout: Layout, members: Tensor) -> Tensor:
+    """The members, with each value that lies past a bound mirrored back inside."""
+    if layout.bounds is None:
+        return members
+    own = layout.owned(members)
+    size = own.shape[-1] if layout._sites is None else layout._sites.size
+    if (count := max(map(torch.numel, layout.bounds))) not in (1, size):
+        raise ValueError(f"There are bounds for {count} components, but the state has {size}.")
+    lower, upper = (
+        torch.as_tensor(layout.per_component(bound.to(own), own, "A bound"), device=own.device)
+        for bound in layout.bounds
+    )
+    nearest = own.clamp(lower, upper)
+    inside = (nearest + (nearest - own)).clamp(lower, upper)
+    return torch.cat([inside, members[..., 1:]], -1) if layout.local else inside
+
+
+def present(layout: Layout, members: Tensor) -> Tensor:
+    """The present state within its bounds: what a likelihood sees of whole members."""
+    return reflected(layout, members)[..., : members.shape[-1] - layout.earlier]

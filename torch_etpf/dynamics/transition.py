@@ -1,0 +1,164 @@
+"""The dynamics, bound to one gap."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_etpf.core.checks import check_members
+from torch_etpf.core.context import (
+    Context,
+    DrawNoise,
+    changed,
+    independent_draws,
+    with_noise_through,
+)
+from torch_etpf.core.law import GaussianLaw
+from torch_etpf.core.move import Move, Split
+from torch_etpf.core.streams import RandomStreams
+
+Draws = Tensor | DrawNoise | None
+
+
+class Transition:
+    """Any dynamics bound to one gap, as a bound likelihood is a likelihood bound to one row.
+
+    Every call uses the same random numbers, so members can be moved and run again. The noise that
+    goes through `GaussianNoise` or `context.add_noise` is in the open: its draws can be read and
+    replaced, and the law of the last is known.
+
+    Args:
+        dynamics: Called as `dynamics(particles, start, end, context)`.
+        start: The time at which the members hold.
+        end: The time to move them to. With no gap, they stay as they are.
+        context: Gives the inputs and the random streams.
+    """
+
+    def __init__(
+        self,
+        dynamics: Callable[..., Tensor],
+        start: float,
+        end: float,
+        context: Context | None = None,
+    ) -> None:
+        context = context or Context()
+        self.start, self.end = start, end
+        self._dynamics, self._context, self._moves = dynamics, context, _lies_after(end, start)
+        self._streams = context.streams or RandomStreams(
+            int(torch.randint(2**62, (), device="cpu")), 0
+        )
+
+    def sample(self, particles: Tensor, draws: Draws = None) -> Tensor:
+        """The members, `(*batch, M, N)`, at the end of the gap.
+
+        Args:
+            particles: The members at its start.
+            draws: In place of the transition's own, a tensor like that of the method `draws`; or
+                a function of the members, the law and a context, called each time noise is added.
+        """
+        return self.move(particles, draws).members
+
+    def split(self, particles: Tensor) -> Split | None:
+        """The members before the last noise, and its law. None unless such noise comes last."""
+        return self.move(particles).split()
+
+    def draws(self, particles: Tensor) -> Tensor:
+        """The transition's own standard normal draws, side by side, `(*batch, M, D)`.
+
+        It runs the model once. D is 0 where no noise is in the open.
+        """
+        taken = [particles[..., :0].detach()]
+
+        def keep(members: Tensor, law: GaussianLaw, context: Context) -> Tensor:
+            taken.append(independent_draws(members, law, context))
+            return taken[-1]
+
+        with torch.no_grad():
+            self.move(particles, keep)
+        return torch.cat(taken, -1)
+
+    def move(self, particles: Tensor, draws: Draws = None) -> Move:
+        """As `sample`, with the record of where the members came from and of their last noise."""
+        noise, moved = _OpenNoise(particles, draws), particles
+        if self._moves:
+            context = changed(self._context, streams=self._streams.fork(), time=self.start)
+            # The dynamics may work in place.
+            moved = self._dynamics(
+                particles.clone(), self.start, self.end, with_noise_through(context, noise.add)
+            )
+        members = self._checked(moved, particles) if self._moves else particles
+        noise.check_all_used()
+        return Move(particles, members, lambda: noise.split(moved))
+
+    def added_variance(self, particles: Tensor) -> Tensor | float | None:
+        """What the dynamics' own `noise_variance` says of this gap, if they have that method."""
+        method: Any = getattr(self._dynamics, "noise_variance", None)
+        return method(self.start, self.end, particles) if method and self._moves else None
+
+    def _checked(self, moved: Any, particles: Tensor) -> Tensor:
+        if not isinstance(moved, Tensor) or moved.shape != particles.shape:
+            found = tuple(moved.shape) if isinstance(moved, Tensor) else type(moved).__name__
+            raise ValueError(f"The dynamics turned shape {tuple(particles.shape)} into {found}.")
+        # A copy, since the dynamics may fill the same buffer again.
+        moved = moved.to(particles.dtype, copy=True)
+        if (failed := self._context.failed) is not None:
+            moved = torch.where(failed[..., None, None], particles, moved)
+        check_members(moved, "The dynamics", "Try a smaller step_size, and check the model.")
+        return moved
+
+
+class _OpenNoise:
+    """Stands behind `context.add_noise` for one pass: hands out draws, and notes the last."""
+
+    def __init__(self, particles: Tensor, draws: Draws) -> None:
+        self.rows, self.draws, self.used = particles.shape[:-1], draws, 0
+        self.last: tuple[Tensor, GaussianLaw, Tensor, Tensor] | None = None
+
+    def add(self, members: Tensor, law: GaussianLaw, context: Context) -> Tensor:
+        shape = (*members.shape[:-1], law.width(members))
+        # Noise that is not one draw per member stays the model's own affair.
+        if self.draws is None or members.shape[:-1] != self.rows:
+            draws = independent_draws(members, law, context)
+        elif isinstance(self.draws, Tensor):
+            draws = self.draws[..., self.used : self.used + shape[-1]].to(members)
+            self.used += shape[-1]
+        else:
+            draws = self.draws(members, law, context)
+        if draws.shape != shape:
+            raise ValueError(
+                f"The model's noise needs draws of shape {shape} here, and got "
+                f"{tuple(draws.shape)}. Transition.draws shows how many it takes in all."
+            )
+        noisy = law.added(members, draws)
+        self.last = members, law, draws, noisy
+        return noisy
+
+    def check_all_used(self) -> None:
+        if isinstance(self.draws, Tensor) and self.used != self.draws.shape[-1]:
+            raise ValueError(
+                f"The model's noise takes {self.used} draws for each member over this gap, and "
+                f"got {self.draws.shape[-1]}."
+            )
+
+    def split(self, result: Tensor) -> Split | None:
+        if self.last is None:
+            return None
+        members, law, draws, noisy = self.last
+        # The dynamics may have gone on after the noise, also in place.
+        untouched = result is noisy and law.added(members, draws).equal(result)
+        return (members, law) if untouched else None
+
+
+def _lies_after(end: float, start: float) -> bool:
+    if start < end < math.inf:
+        return True
+    # A time that went through float32 may fall just short of the state's.
+    if end == start or end == float(np.float32(start)):
+        return False
+    raise ValueError(
+        f"The observation's time must be finite and not before the state's, t={start:g}. "
+        "Set the first time with init(..., time=)."
+    )

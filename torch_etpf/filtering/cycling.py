@@ -1,0 +1,111 @@
+"""One cycle: from a state and a row, through a scheme, to the next state."""
+
+import functools
+
+import torch
+from torch import Tensor, nn
+
+from torch_etpf.analysis.update import unchanged
+from torch_etpf.core.assembly import select_entries
+from torch_etpf.core.checks import check_count
+from torch_etpf.core.context import Context
+from torch_etpf.core.errors import NumericalError
+from torch_etpf.core.layout import Layout, present
+from torch_etpf.core.observations import Observation
+from torch_etpf.core.streams import RandomStreams
+from torch_etpf.dynamics.transition import Transition
+from torch_etpf.filtering.checks import checked_outcome
+from torch_etpf.filtering.cycle import Cycle
+from torch_etpf.filtering.failures import locate, with_failures, with_stand_ins
+from torch_etpf.filtering.state import FilterState, PastRow, failed_entries
+from torch_etpf.likelihood.bound import BoundLikelihood
+from torch_etpf.likelihood.rows import bind
+from torch_etpf.schemes.base import Leg, Scheme
+
+
+class Cycler:
+    """Binds the dynamics and the likelihood into legs, and hands them to the scheme.
+
+    Args:
+        size: The number of the members' components.
+        tolerant: Whether a batch entry that fails numerically stops alone.
+    """
+
+    def __init__(
+        self,
+        dynamics: nn.Module,
+        likelihood: nn.Module,
+        scheme: Scheme,
+        layout: Layout,
+        size: int,
+        tolerant: bool,
+    ) -> None:
+        self.dynamics, self.likelihood, self.scheme = dynamics, likelihood, scheme
+        self.lag = check_count(scheme.lag, "A scheme's lag", 0)
+        self.layout, self.described = layout, scheme.describe(layout, size)
+        self.tolerant = tolerant
+
+    def __call__(self, state: FilterState, row: Observation) -> tuple[FilterState, Cycle]:
+        """One cycle, repeated without each batch entry that fails if that is allowed."""
+        while True:
+            try:
+                return self._cycle(state, row)
+            except Exception as error:
+                marked = None
+                if self.tolerant and isinstance(error, NumericalError):
+                    marked = with_failures(state, error, row.time)
+                if marked is None:
+                    locate(error, state.cycle + 1, row.time)
+                    raise
+                state = marked
+
+    def _cycle(self, state: FilterState, row: Observation) -> tuple[FilterState, Cycle]:
+        failed, number, ensemble = failed_entries(state), state.cycle + 1, state.ensemble
+        rows = (*state.recent, PastRow(state.time, row))[-1 - self.lag :]
+        if failed is not None and failed.all():
+            forecast, update, bound = ensemble, unchanged(ensemble), None
+        else:
+            numbered = enumerate(rows, number + 1 - len(rows))
+            contexts = [self._context(state, past.row, cycle, failed) for cycle, past in numbered]
+            legs = list(map(self._leg, rows, contexts))
+            prior = ensemble if failed is None else with_stand_ins(ensemble, failed)
+            outcome = self.scheme.cycle(prior, legs, contexts[-1].child("analysis"))
+            forecast, update = checked_outcome(outcome, prior)
+            bound = self._of_whole_members(legs[-1].likelihood)
+        analysis = update.ensemble
+        if failed is not None:
+            analysis = select_entries(failed, ensemble, analysis)
+        after = FilterState(
+            analysis,
+            max(state.time, row.time),
+            number,
+            state.seed,
+            {**state.memory, **update.memory} if update.memory else state.memory,
+            state.failures,
+            state.surprise,
+            state.warned,
+            # A copy, since live data may come in one buffer.
+            (*rows[:-1], rows[-1].mapped(torch.clone))[-self.lag :] if self.lag else (),
+        )
+        evidence, diagnostics = update.log_evidence, update.diagnostics
+        return after, Cycle(number, row, forecast, analysis, evidence, diagnostics, bound, failed)
+
+    def _context(
+        self, state: FilterState, row: Observation, cycle: int, failed: Tensor | None
+    ) -> Context:
+        inputs = None if row.inputs is None else row.inputs.to(state.ensemble.particles)
+        streams = RandomStreams(state.seed, cycle)
+        context = Context(inputs, streams, state.memory, failed=failed, time=row.time)
+        return context.with_layout(self.layout)
+
+    def _leg(self, past: PastRow, context: Context) -> Leg:
+        transition = Transition(self.dynamics, past.start, past.row.time, context.child("dynamics"))
+        return Leg(
+            transition, bind(self.likelihood, past.row, context.inputs, context.failed), past.row
+        )
+
+    def _of_whole_members(self, bound: BoundLikelihood | None) -> BoundLikelihood | None:
+        """The likelihood as the scheme applies it, so that the scores see what the update saw."""
+        if bound is None or (self.described.bounds is None and not self.described.earlier):
+            return bound
+        return bound.composed(functools.partial(present, self.described))

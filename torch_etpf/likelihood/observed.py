@@ -1,0 +1,192 @@
+"""A bound likelihood with one term for each observed component."""
+
+from abc import abstractmethod
+from collections.abc import Callable
+from typing import Any, Self, TypeVar
+
+import torch
+from torch import Tensor
+
+from torch_etpf.core.checks import all_finite, as_float_tensor, broadcasts_to
+from torch_etpf.likelihood.bound import BoundLikelihood, as_column, weighted
+from torch_etpf.likelihood.form import GaussianForm
+from torch_etpf.likelihood.operator import Columns, Operator, Remembered, apply_operator
+
+Observed = TypeVar("Observed", bound="ObservedLikelihood")
+
+
+class ObservedLikelihood(BoundLikelihood):
+    """A sum of one term for each component of y, each a function of its own prediction in h(x).
+
+    A subclass writes `terms`, and `moments` if it can. It then has missing values, tempering,
+    tapering and localisation, and its operator runs once for each distinct ensemble.
+
+    Args:
+        y: The observation, `(*batch, K)`. NaN marks a missing component.
+        operator: h, from `(*batch, M, N)` to `(*batch, M, K)`; the identity by default.
+        placeholder: A valid value of y, put in for a missing component. Its term is discarded.
+
+    Attributes:
+        values: y, with the placeholder.
+        observed: The mask of present components, or None when all are.
+        weights: Each term's power: the mask times any taper and tempering. None stands for ones.
+    """
+
+    def __init__(
+        self, y: Any, operator: Operator | None = None, *, placeholder: float = 1.0
+    ) -> None:
+        values = as_float_tensor(y, "The observation")
+        self.values = values.reshape(1) if values.ndim == 0 else values
+        self.observed = present_components(self.values)
+        self.weights: Tensor | None = None
+        self.operator = operator
+        if self.observed is not None:
+            self.values = torch.where(self.observed, self.values, placeholder)
+            self.weights = self.observed.to(values.dtype)
+
+    @abstractmethod
+    def terms(self, predicted: Tensor) -> Tensor:
+        """Each component's log-density, `(..., M, K)`, given h(x) of that shape."""
+
+    def moments(self, predicted: Tensor) -> tuple[Tensor, Tensor | float]:
+        """The mean and the variance of y given h(x), for the Kalman layers, the guard and χ²."""
+        raise NotImplementedError
+
+    def row(self, predicted: Tensor) -> Tensor:
+        """y in the type of `predicted`, shaped to broadcast over it: `(*batch, 1, K)`."""
+        return self.values.to(predicted).unsqueeze(-2)
+
+    def predict(self, particles: Tensor) -> Tensor:
+        """h(x), checked against the particles and the observation."""
+        if self.values.ndim > 1 and not broadcasts_to(self.values.shape[:-1], particles.shape[:-2]):
+            raise ValueError(
+                f"An observation of shape {tuple(self.values.shape)} does not fit particles of "
+                f"shape {tuple(particles.shape)}. They must be (*batch, K) and (*batch, M, N)."
+            )
+        return self._fitting(apply_operator(self.operator, particles))
+
+    def log_prob(self, particles: Tensor) -> Tensor:
+        return weighted_terms(self, self.predict(particles)).sum(-1)
+
+    def tempered(self, power: float | Tensor) -> Self:
+        return self._scaled(as_column(power, self.values), "power")
+
+    def composed(self, function: Operator) -> Self:
+        operator = self.operator
+        return variant(self, operator=lambda x: apply_operator(operator, function(x)))
+
+    def tapered(self, weights: Tensor) -> "ObservedLikelihood":
+        weights = as_float_tensor(weights, "The taper")
+        if weights.shape[-1:] != self.values.shape[-1:]:
+            raise ValueError(
+                f"The taper has shape {tuple(weights.shape)}, but the observation has "
+                f"{self.values.shape[-1]} components."
+            )
+        return self.componentwise()._scaled(weights, "taper")
+
+    def gaussian(self) -> GaussianForm:
+        if type(self).moments is ObservedLikelihood.moments:
+            return super().gaussian()
+        return GaussianForm(
+            self.values,
+            lambda x: checked_moments(self, self.predict(x))[0],
+            lambda x: checked_moments(self, self.predict(x))[1],
+            weights=self.weights,
+            exact=False,
+        )
+
+    def componentwise(self) -> "ObservedLikelihood":
+        return self
+
+    def informed_entries(self) -> Tensor | None:
+        return informed_entries(self.observed)
+
+    def _for_one_cycle(self) -> Self:
+        if self.operator is None or isinstance(self.operator, Remembered | Columns):
+            return self
+        return variant(self, operator=Remembered(self.operator))
+
+    def _fitting(self, predicted: Tensor) -> Tensor:
+        """Return `predicted`, unless it does not fit the observation."""
+        self._check_components(predicted.shape[-1])
+        return predicted
+
+    def _selected(self, select: Callable[[Tensor], Tensor]) -> "ObservedLikelihood | None":
+        """The terms for a selection of the components, or None if they need whole rows."""
+        return None
+
+    @torch.no_grad()
+    def _check_separable(self, predicted: Tensor, layer: str) -> None:
+        """Raise unless term k depends on prediction k alone."""
+        size, count = predicted.shape[-2:]
+        separable = count == self.values.shape[-1]
+        if separable:
+            # Shuffling each component's members on its own must shuffle its terms in the same way.
+            shifts = torch.arange(count, device=predicted.device).square() * 7919 % 104729
+            order = (torch.arange(size, device=predicted.device).unsqueeze(-1) + shifts) % size
+            order = order.expand(predicted.shape)
+            shuffled = self.terms(predicted.gather(-2, order))
+            expected = self.terms(predicted).gather(-2, order)
+            separable = torch.allclose(shuffled, expected, rtol=1e-4, atol=1e-4, equal_nan=True)
+        if not separable:
+            raise ValueError(
+                f"{layer} needs one term per component, which depends on that component's "
+                "prediction alone. Move whatever mixes components into the likelihood's operator."
+            )
+
+    def _scaled(self, factor: Tensor, name: str) -> Self:
+        if not all_finite(factor) or (factor < 0).any():
+            raise ValueError(f"A likelihood's {name} must be finite and not negative.")
+        weights = torch.ones_like(self.values) if self.weights is None else self.weights
+        return variant(self, weights=weights.to(factor.device) * factor)
+
+    def _check_components(self, count: int) -> None:
+        if count != self.values.shape[-1]:
+            raise ValueError(
+                f"The observation has {self.values.shape[-1]} components, but the likelihood "
+                f"predicts {count}. Check its operator, which is the identity by default."
+            )
+
+
+def variant(bound: Observed, **changes: Any) -> Observed:
+    """A shallow copy with some attributes changed, whatever its class's constructor takes."""
+    other = object.__new__(type(bound))
+    vars(other).update(vars(bound), **changes)
+    return other
+
+
+def weighted_terms(bound: ObservedLikelihood, predicted: Tensor) -> Tensor:
+    """Each component's log-density times its weight, `(..., M, K)`."""
+    terms = bound.terms(predicted)
+    if terms.shape != (expected := (*predicted.shape[:-1], bound.values.shape[-1])):
+        raise ValueError(
+            f"{type(bound).__name__}.terms gave shape {tuple(terms.shape)}. It must give one term "
+            f"for each member and component, {expected}."
+        )
+    if bound.weights is None:
+        return terms
+    return weighted(terms, bound.weights.to(terms).unsqueeze(-2))
+
+
+def checked_moments(bound: ObservedLikelihood, predicted: Tensor) -> tuple[Tensor, Tensor]:
+    """The mean and a positive variance of y, each `(..., M, K)`."""
+    mean, variance = bound.moments(predicted)
+    variance = torch.as_tensor(variance, dtype=predicted.dtype, device=predicted.device)
+    return mean.to(predicted), variance.clamp_min(torch.finfo(mean.dtype).tiny).expand(mean.shape)
+
+
+def present_components(values: Tensor) -> Tensor | None:
+    """The mask of the values that are not NaN, or None when none is."""
+    if all_finite(values):
+        return None
+    if values.isinf().any():
+        raise ValueError("The observation is infinite. Mark a missing value with NaN.")
+    return ~values.isnan()
+
+
+def informed_entries(observed: Tensor | None) -> Tensor | None:
+    """The batch entries with any present component, or None when that is all of them."""
+    if observed is None:
+        return None
+    informed = observed.any(-1)
+    return None if informed.all() else informed

@@ -1,0 +1,79 @@
+"""Running an observation operator: checked, and once for each distinct ensemble."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+Operator = Callable[[Tensor], Tensor]
+
+
+def apply_operator(operator: Operator | None, particles: Tensor) -> Tensor:
+    """h(x) as `(*batch, M, K)`."""
+    if operator is None:
+        return particles
+    predicted = operator(particles)
+    if isinstance(predicted, Tensor) and predicted.shape == particles.shape[:-1]:
+        predicted = predicted.unsqueeze(-1)
+    if not isinstance(predicted, Tensor) or predicted.shape[:-1] != particles.shape[:-1]:
+        found = tuple(predicted.shape) if isinstance(predicted, Tensor) else type(predicted)
+        raise ValueError(
+            f"The operator must map (*batch, M, N) to a tensor (*batch, M, K), but it mapped "
+            f"{tuple(particles.shape)} to {found}. Index components as x[..., k]."
+        )
+    return predicted.to(particles.dtype)
+
+
+@dataclass(frozen=True)
+class Columns:
+    """The operator that takes the components from `first` on. It is too cheap to remember."""
+
+    first: int
+
+    def __call__(self, particles: Tensor) -> Tensor:
+        return particles[..., self.first :]
+
+
+class Remembered:
+    """An operator that keeps its results for the first ensemble and the latest, for one cycle.
+
+    The first is the forecast, which the evidence and the scores come back to. Members are compared
+    by value and results are copied, so nothing that works in place can spoil them.
+    """
+
+    def __init__(self, operator: Operator) -> None:
+        self.operator = operator
+        self._calls: list[_Call] = []
+
+    def __call__(self, particles: Tensor) -> Tensor:
+        call = next((call for call in self._calls if call.answers(particles)), None)
+        if call is None:
+            call = _Call(particles, apply_operator(self.operator, particles.clone()))
+            self._calls[1:] = [call]
+        return call.predicted.clone()
+
+
+class _Call:
+    def __init__(self, particles: Tensor, predicted: Tensor) -> None:
+        self.particles, self.values = particles, particles.detach().clone()
+        self.predicted = predicted
+        self.traced = torch.is_grad_enabled(), particles.requires_grad
+        # A backward pass frees the operator's graph.
+        self.backward_passes: list[None] = []
+        if predicted.grad_fn is not None:
+            passes = self.backward_passes
+            predicted.register_hook(lambda _: passes.append(None))
+
+    def answers(self, particles: Tensor) -> bool:
+        if torch.is_grad_enabled():
+            same_graph = particles is self.particles or not particles.requires_grad
+            if (
+                self.backward_passes
+                or not same_graph
+                or self.traced != (True, particles.requires_grad)
+            ):
+                return False
+        values = self.values
+        alike = particles.dtype == values.dtype and particles.device == values.device
+        return alike and values.equal(particles)

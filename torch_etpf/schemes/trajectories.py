@@ -1,0 +1,79 @@
+"""The scheme of the fixed-lag smoother: members that carry their last states."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import torch
+from torch import Tensor, nn
+
+from torch_etpf.analysis.update import Update
+from torch_etpf.core.context import Context
+from torch_etpf.core.ensemble import Ensemble
+from torch_etpf.core.law import GaussianLaw, padded
+from torch_etpf.core.layout import Layout
+from torch_etpf.core.move import Move, Split
+from torch_etpf.dynamics.transition import Draws, Transition
+from torch_etpf.schemes.base import Leg, Scheme
+from torch_etpf.schemes.sequential import as_scheme
+
+
+class Trajectories(Scheme):
+    """Runs an analysis or a scheme on members that hold `length` states, newest first."""
+
+    def __init__(self, method: nn.Module, length: int) -> None:
+        super().__init__()
+        self.scheme, self.length = as_scheme(method), length
+        self.lag = self.scheme.lag
+
+    def cycle(
+        self, ensemble: Ensemble, legs: Sequence[Leg], context: Context
+    ) -> tuple[Ensemble, Update]:
+        whole = ensemble.particles.shape[-1]
+        size = whole // self.length
+        context = context.with_layout(replace(context.layout, earlier=whole - size))
+        return self.scheme.cycle(ensemble, [_lengthened(leg, size) for leg in legs], context)
+
+    def describe(self, layout: Layout, size: int) -> Layout:
+        return self.scheme.describe(replace(layout, earlier=size - size // self.length), size)
+
+
+def _lengthened(leg: Leg, size: int) -> Leg:
+    bound = None if leg.likelihood is None else leg.likelihood.composed(lambda x: x[..., :size])
+    return Leg(_Shifting(leg.transition, size), bound, leg.row)
+
+
+class _Shifting(Transition):
+    """Moves the newest state, of `size` components, and lets the others age by one place."""
+
+    def __init__(self, transition: Transition, size: int) -> None:
+        self.start, self.end = transition.start, transition.end
+        self._transition, self._size = transition, size
+
+    def draws(self, particles: Tensor) -> Tensor:
+        return self._transition.draws(particles[..., : self._size])
+
+    def move(self, particles: Tensor, draws: Draws = None) -> Move:
+        older = particles[..., : -self._size]
+
+        def lengthened(members: Tensor, law: GaussianLaw) -> Split:
+            return torch.cat([members, older], -1), padded(law, members, older.shape[-1])
+
+        def draw(members: Tensor, law: GaussianLaw, context: Context) -> Tensor:
+            assert callable(draws)
+            return draws(*lengthened(members, law), context)[..., : law.width(members)]
+
+        def split() -> Split | None:
+            parts = newest.split()
+            return None if parts is None else lengthened(*parts)
+
+        newest = self._transition.move(
+            particles[..., : self._size], draw if callable(draws) else draws
+        )
+        return Move(particles, torch.cat([newest.members, older], -1), split)
+
+    def added_variance(self, particles: Tensor) -> Tensor | float | None:
+        # The earlier states got as much noise in their own cycles.
+        added = self._transition.added_variance(particles[..., : self._size])
+        if isinstance(added, Tensor) and added.shape[-1:] > (1,):
+            return added.tile(particles.shape[-1] // self._size)
+        return added

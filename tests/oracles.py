@@ -1,6 +1,10 @@
 """Independent answers, in NumPy, and small models that many tests share."""
 
+import os
+from pathlib import Path
+
 import numpy as np
+import pytest
 import torch
 from scipy.stats import multivariate_normal
 
@@ -64,3 +68,18 @@ def kalman_smoother(means, covariances, transition, noise):
         means[k] += gain @ (means[k + 1] - transition @ means[k])
         covariances[k] += gain @ (covariances[k + 1] - forecast) @ gain.T
     return means, covariances
+
+
+def unshipped(name):
+    """The path of a series that may not be shipped. The test is skipped without it."""
+    folder = os.environ.get("ETPF_DATA")
+    if not folder or not (Path(folder) / name).is_file():
+        pytest.skip(f"{name} may not be shipped: set ETPF_DATA to the folder that holds it")
+    return Path(folder) / name
+
+
+def standardised(*shape, seed=0):
+    """Gaussian members whose mean is exactly 0, and whose covariance is exactly the identity."""
+    draws = randn(*shape, seed=seed)
+    frame, triangle = torch.linalg.qr(draws - draws.mean(-2, keepdim=True))
+    return frame * triangle.diagonal(dim1=-2, dim2=-1).sign().unsqueeze(-2) * (shape[-2] - 1) ** 0.5

@@ -1,12 +1,10 @@
 import re
-from pathlib import Path
 
 import pytest
 
 import torch_etpf as etpf
+from tests.manual import EXAMPLE, ROOT
 
-ROOT = Path(__file__).parents[1]
-EXAMPLE = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
 PAGES = [
     page
     for page in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

@@ -3,6 +3,7 @@
 import torch
 
 import torch_etpf as etpf
+from tests import manual
 
 TAPER = [[1.0, 0.5, 0.0], [0.5, 1.0, 0.5], [0.0, 0.5, 1.0]]
 
@@ -40,6 +41,10 @@ DIFFERENTIABLE = {
     "local esrf": lambda: etpf.Localized(etpf.ESRF(rotate=True), TAPER),
     "local transform": lambda: etpf.Localized(etpf.Rejuvenated(exact(weights="equal"), 0.2), TAPER),
     "local recommended": lambda: etpf.Localized(etpf.Recommended(gradient="exact"), TAPER),
+    "manual's wrapper": lambda: manual.Fading(etpf.ESRF(), 0.1),
+    "local manual's wrapper": lambda: etpf.Localized(
+        manual.Fading(etpf.ESRF(rotate=True), 0.1), TAPER
+    ),
 }
 WITHOUT_GRADIENT = {
     "transport resampling": etpf.TransportResampling,
@@ -53,4 +58,17 @@ ANALYSES = {
     **DIFFERENTIABLE,
     **WITHOUT_GRADIENT,
     "moments": lambda: etpf.EnsembleTransform(gradient="moments"),
+    "manual's analysis": manual.Jittered,
+}
+
+# What these add to the Kalman update on purpose: a factor on the forecast's spread, and noise as a
+# share of the forecast's and of the posterior's variance.
+ADDED_SPREAD = {
+    "inflated": (1.1, 0, 0),
+    "manual's wrapper": (1.1, 0, 0),
+    "local manual's wrapper": (1.1, 0, 0),
+    "rejuvenated": (1, 0.3**2, 0),
+    "local transform": (1, 0.2**2, 0),
+    "orthogonal noise": (1, 0, 0.3**2),
+    "manual's analysis": (1, 0, 0.2**2),
 }

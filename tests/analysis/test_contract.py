@@ -9,8 +9,8 @@ import torch
 from torch.testing import assert_close
 
 import torch_etpf as etpf
-from tests.analysis.catalogue import ANALYSES
-from tests.oracles import randn, still, tensor
+from tests.analysis.catalogue import ADDED_SPREAD, ANALYSES
+from tests.oracles import kalman_update, randn, standardised, still, tensor
 from torch_etpf.core.streams import RandomStreams
 
 LIKELIHOOD = etpf.GaussianLikelihood([0.5, 1.0, 2.0])
@@ -43,6 +43,21 @@ def test_shapes_dtypes_and_inputs(name, dtype, batch, weighted):
     assert all(map(torch.equal, before, [ensemble.particles, ensemble.log_weights, y]))
 
 
+@torch.no_grad()
+def test_a_gaussian_prior_gets_the_kalman_update(name):
+    y, (factor, of_forecast, of_posterior) = [1.0, -1.5, 2.0], ADDED_SPREAD.get(name, (1, 0, 0))
+    mean, covariance, evidence = kalman_update(
+        np.zeros(3), factor**2 * np.eye(3), y, np.eye(3), np.diag([0.5, 1.0, 2.0])
+    )
+    variance = covariance.diagonal() * (1 + of_posterior) + of_forecast
+    ensemble = etpf.Ensemble(standardised(4 if name == "sinkhorn" else 16, 300, 3))
+    update = ANALYSES[name]()(ensemble, LIKELIHOOD.given(y), seeded())
+    # The update moves each mean by about 0.7, and takes a third or more off each variance.
+    assert_close(update.ensemble.mean.mean(0), tensor(mean), rtol=0, atol=0.08)
+    assert_close(update.ensemble.variance.mean(0), tensor(variance), rtol=0.2, atol=0)
+    assert update.log_evidence.mean().item() == pytest.approx(evidence, abs=0.1)
+
+
 def test_batch_entries_are_independent(name):
     ensemble, analysis = prior(4), ANALYSES[name]()
     y = tensor([[0.1, 0, 0], [9, 9, -9], [1, np.nan, 2], [np.nan] * 3])
@@ -51,7 +66,7 @@ def test_batch_entries_are_independent(name):
         own = etpf.Ensemble(ensemble.particles[entry])
         alone = analysis(own, LIKELIHOOD.given(y[entry]), seeded(5 + entry))
         assert_close(
-            together.ensemble.particles[entry], alone.ensemble.particles, rtol=0, atol=1e-4
+            together.ensemble.particles[entry], alone.ensemble.particles, rtol=0, atol=1e-10
         )
         assert_close(together.ensemble.weights[entry], alone.ensemble.weights)
         assert_close(together.log_evidence[entry], alone.log_evidence)

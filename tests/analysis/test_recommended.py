@@ -20,7 +20,7 @@ def test_it_beats_the_transform_which_beats_both_esrfs():
             return model(model.init(particles, seed=seeds), observations).rmse[100:].mean(0)
 
     default, transform = scores(None), scores(etpf.Rejuvenated(etpf.EnsembleTransform(), 0.3))
-    kalman = [scores(etpf.Inflated(etpf.ESRF(rotate), 1.02)).mean() for rotate in (False, True)]
+    kalman = [scores(etpf.Inflated(etpf.ESRF(rotate), 1.02)).median() for rotate in (False, True)]
     assert default.max() < 0.85
     assert default.median() < transform.median() < min(kalman)
 

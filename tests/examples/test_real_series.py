@@ -1,15 +1,12 @@
-import os
-from pathlib import Path
-
 import matplotlib
 import numpy as np
 import pytest
 from matplotlib import pyplot
 
 from scripts.examples import co2, lynx_hare, nile
+from tests.oracles import unshipped
 
 matplotlib.use("agg")
-LYNX_HARE = Path(os.environ.get("LYNX_HARE_CSV", "hudson-bay-lynx-hare.csv"))
 
 
 def printed(example, capsys, tmp_path, *arguments):
@@ -44,11 +41,9 @@ def test_co2_agrees_with_statsmodels_in_every_week(capsys, tmp_path, monkeypatch
     assert ours == pytest.approx(theirs, abs=5)
 
 
-@pytest.mark.skipif(
-    not LYNX_HARE.is_file(), reason="The pelt records may not be shipped: set LYNX_HARE_CSV"
-)
 def test_lynx_and_hare_agree_with_quadrature_and_fit_the_published_rates(capsys, tmp_path):
-    (evidence, hare, lynx), (chi_squared,) = printed(lynx_hare, capsys, tmp_path, str(LYNX_HARE))
+    path = unshipped("hudson-bay-lynx-hare.csv")
+    (evidence, hare, lynx), (chi_squared,) = printed(lynx_hare, capsys, tmp_path, str(path))
     assert evidence[0] == pytest.approx(evidence[1], abs=1)
     assert (hare[0], lynx[0]) == pytest.approx((hare[1], lynx[1]), rel=0.05)
     assert 0.6 < chi_squared < 1.4

@@ -1,3 +1,4 @@
+import dataclasses
 import gc
 
 import numpy as np
@@ -7,6 +8,7 @@ from torch.testing import assert_close
 
 import torch_etpf as etpf
 from tests.oracles import randn, still, tensor
+from torch_etpf.filtering.scoring.results import RESULTS, SCORES
 
 
 @pytest.mark.parametrize("analysis", [etpf.ESRF(), etpf.ImportanceWeighting(), None])
@@ -82,3 +84,9 @@ def test_results_that_could_never_fit_are_refused_in_the_first_cycle():
     observations = etpf.Observations(np.arange(10**6), np.zeros(10**6))
     with pytest.raises(ValueError, match="keep="):
         model(model.init(randn(10**5, 1)), observations, keep=["particles"])
+
+
+def test_every_result_has_a_field_and_every_score_a_place_in_summaries():
+    fields = {field.name for field in dataclasses.fields(etpf.Run)}
+    assert fields - {"times", "state", "quantile_levels", "names", "dates"} == set(RESULTS)
+    assert set(SCORES) == {name for name, result in RESULTS.items() if not result.dimensions}

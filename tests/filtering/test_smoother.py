@@ -1,9 +1,11 @@
 import numpy as np
 import pytest
+import torch
 from torch.testing import assert_close
 
 import torch_etpf as etpf
 from tests.oracles import kalman_filter, kalman_smoother, lorenz63, randn, still, tensor, twin
+from torch_etpf.filtering.scoring.results import RESULTS
 
 
 @pytest.mark.parametrize("analysis", [etpf.ESRF(), etpf.EnsembleTransform(), None])
@@ -42,3 +44,47 @@ def test_its_run_exports_one_state_per_row():
     smoother = etpf.FixedLagSmoother(etpf.Filter(still(), etpf.GaussianLikelihood(1.0)), lag=2)
     run = smoother(smoother.init(randn(30, 2)), etpf.Observations([1, 2, 3], randn(3, 2)))
     assert run.to_pandas(["a", "b"])["mean_b"].tolist() == run.mean[:, 1].tolist()
+
+
+def walk_smoother(lag, variance=1.0):
+    dynamics, likelihood = still(etpf.GaussianNoise(0.3)), etpf.GaussianLikelihood(variance)
+    rows = etpf.simulate(dynamics, etpf.GaussianLikelihood(1.0), [0.0, 1.0], range(1, 151))
+    return etpf.FixedLagSmoother(etpf.Filter(dynamics, likelihood, etpf.ESRF()), lag), rows
+
+
+def test_without_a_lag_every_result_is_the_filters():
+    smoother, rows = walk_smoother(0)
+    model = etpf.Filter(smoother.model.dynamics, smoother.model.likelihood, etpf.ESRF())
+    found, expected = (
+        one(one.init(randn(20, 2)), rows, keep=RESULTS, quantiles=[0.3])
+        for one in (smoother, model)
+    )
+    for name in RESULTS:
+        assert_close(getattr(found, name), getattr(expected, name))
+
+
+@pytest.mark.parametrize("count", [0, 2, 150])
+def test_steps_give_the_members_that_a_run_keeps_and_scores(count):
+    smoother, rows = walk_smoother(3)
+    rows, state = rows[:count], smoother.init(randn(20, 2))
+    run = smoother(state, rows, keep=["particles", "rmse", "chi_squared"])
+    expected = torch.empty(count, 20, 2, dtype=torch.float64)
+    for index, row in enumerate(rows):
+        state, cycle = smoother.step(state, row)
+        for age, members in enumerate(cycle.analysis.particles.chunk(4, -1)[: index + 1]):
+            expected[index - age] = members
+    assert run.particles.equal(expected)
+    assert_close(run.rmse, (expected.mean(1) - rows.truth).square().mean(-1).sqrt())
+    assert run.state.ensemble.particles.equal(state.ensemble.particles)
+    assert run.mean is None
+    assert run.chi_squared.shape == (count,)
+
+
+@pytest.mark.parametrize("loss", [None, lambda run: run.rmse.square().mean()])
+def test_fit_trains_it(loss, tmp_path):
+    smoother, rows = walk_smoother(2, etpf.Positive(15.0))
+    optimizer = torch.optim.Adam(smoother.parameters(), lr=0.2)
+    state = smoother.init(randn(30, 2))
+    etpf.fit(smoother, state, rows, optimizer, epochs=3, window=15, loss=loss, directory=tmp_path)
+    fresh = etpf.load_parameters(walk_smoother(2, etpf.Positive(15.0))[0], tmp_path)
+    assert 0.5 < fresh.model.likelihood.variance.value < 2

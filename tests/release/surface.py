@@ -160,7 +160,12 @@ def attributes(item, instance, nested=False):
         # Below the top, only the paths to parameters and buffers, as configs name them.
         if isinstance(found, nn.Module | torch.Tensor) or not (nested or is_method):
             yield at, {"use": ["read"]}
-        if is_module and isinstance(found, nn.Module):
+        # The layers inside the default are not the user's to choose.
+        if (
+            is_module
+            and isinstance(found, nn.Module)
+            and not isinstance(instance, etpf.Recommended)
+        ):
             yield from attributes(at, found, nested=True)
 
 

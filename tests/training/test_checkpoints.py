@@ -181,3 +181,20 @@ def test_a_resume_notices_what_changed(tmp_path):
         train_walk(tmp_path, walk(variance=50.0))
     with pytest.warns(UserWarning, match="saved learning rate"):
         train_walk(tmp_path, walk(), rate=0.5)
+
+
+def test_a_subclass_keeps_its_fixed_settings_and_loads_its_own_buffers(tmp_path):
+    class Sensor(etpf.GaussianLikelihood):
+        def __init__(self, value):
+            super().__init__(variance=[value])
+            self.register_buffer("calibration", torch.tensor(value))
+
+    def build(value):
+        walk = etpf.MapDynamics(lambda t, x: x, noise=etpf.GaussianNoise(etpf.Positive(1.0)))
+        return etpf.Filter(walk, Sensor(value), etpf.Bounded(etpf.ESRF(), [-9 * value]))
+
+    model = build(1.0)
+    etpf.fit(model, model.init(torch.randn(9, 1)), etpf.Observations([1], [0]), directory=tmp_path)
+    loaded = etpf.load_parameters(build(9.0), tmp_path)
+    assert (loaded.likelihood.variance, loaded.analysis.lower) == (9, -81)
+    assert loaded.likelihood.calibration == 1

@@ -1,13 +1,13 @@
 """Short versions of the examples in scripts/training."""
 
 import importlib
-import os
 from pathlib import Path
 
 import pytest
 import torch
 
 import torch_etpf as etpf
+from tests.oracles import unshipped
 
 
 @pytest.fixture
@@ -28,12 +28,8 @@ def test_the_parameters_of_lorenz63_come_much_closer(example):
     assert max(scores[f"{name} %"] for name in ("sigma", "rho", "beta")) < 15
 
 
-@pytest.mark.skipif(
-    not Path(os.environ.get("LYNX_HARE_CSV", "")).is_file(),
-    reason="the pelts may not be shipped; set LYNX_HARE_CSV to the file's path",
-)
 def test_the_rates_of_lynx_and_hare_are_learned(example):
-    scores = example("lynx_hare").learn(Path(os.environ["LYNX_HARE_CSV"]), "moments", seed=0)
+    scores = example("lynx_hare").learn(unshipped("hudson-bay-lynx-hare.csv"), "moments", seed=0)
     assert scores["worst %"] < 15
 
 

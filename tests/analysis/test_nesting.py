@@ -32,7 +32,7 @@ def filtered(analysis, particles, rows=ROWS, **options):
     return model(model.init(particles), rows, **options)
 
 
-@pytest.mark.parametrize(("outer", "inner"), itertools.permutations(WRAPPERS, 2))
+@pytest.mark.parametrize(("outer", "inner"), list(itertools.permutations(WRAPPERS, 2)))
 def test_every_wrapper_works_inside_every_other(outer, inner):
     analysis = WRAPPERS[outer](WRAPPERS[inner](etpf.ESRF(rotate=True)))
     run, one = filtered(analysis, standardised(8, 200, 2)), np.eye(2)

@@ -127,3 +127,17 @@ def test_with_few_members_the_guards_noise_fills_their_span():
     span = torch.linalg.pinv(prior.anomalies[0], rtol=1e-9) @ prior.anomalies[0]
     excess = (0.3 * 100 - 1 - 4 * (0.35 / 20) ** 0.5) / 2
     assert_close(noise.covariance.mean(0) / excess, span, rtol=0, atol=0.03)
+
+
+def test_tempering_is_given_its_mixing_step():
+    def mix(ensemble, bound, remaining, context):
+        left.append(remaining.item())
+        return ensemble.with_particles(ensemble.particles + 100 * (remaining == 0))
+
+    left, bound = [], etpf.GaussianLikelihood(0.01).given([1.0])
+    update = etpf.Tempered(etpf.ESRF(), mix=mix)(etpf.Ensemble(randn(200, 1)), bound)
+    assert left == sorted(left, reverse=True)
+    assert len(left) == update.diagnostics["steps"] > 1
+    assert update.ensemble.mean.item() == pytest.approx(101, abs=0.02)
+    with pytest.raises(ValueError, match="not both"):
+        etpf.Tempered(etpf.ESRF(), log_prior=torch.sum, mix=mix)

@@ -1,5 +1,6 @@
 """The default method."""
 
+import functools
 import warnings
 from collections.abc import Sequence
 
@@ -79,7 +80,11 @@ class _Split(ParticleAnalysis):
     def __init__(self, transform: EnsembleTransform) -> None:
         super().__init__()
         self.hybrid = Hybrid(transform)
-        self.tempered = _StirredTempered(transform, "auto")
+        self.tempered = Tempered(
+            transform,
+            "auto",
+            mix=functools.partial(_stirred, surrogate=transform.gradient == "moments"),
+        )
 
     def analyse(self, ensemble: Ensemble, bound: BoundLikelihood, context: Context) -> Update:
         form = gaussian_form(bound, ensemble.particles)
@@ -87,23 +92,14 @@ class _Split(ParticleAnalysis):
         return layer(ensemble, bound, context.child("split"))
 
 
-class _StirredTempered(Tempered):
+def _stirred(
+    ensemble: Ensemble, bound: BoundLikelihood, remaining: Tensor, context: Context, surrogate: bool
+) -> Ensemble:
     """Without strong noise between its steps, tempering would collapse onto a few duplicates."""
-
-    def _mixed(
-        self,
-        ensemble: Ensemble,
-        bound: BoundLikelihood,
-        remaining: Tensor,
-        active: Tensor,
-        context: Context,
-    ) -> Ensemble:
-        if not (remaining > 0).any():
-            return ensemble
-        scale = min(3 * _bandwidth(ensemble.size), 0.9)
-        surrogate = self.analysis.gradient == "moments"
-        stirred = _jittered(ensemble, scale, 0.0, context, surrogate)
-        return select_entries(remaining > 0, ensemble.with_particles(stirred), ensemble)
+    if not (remaining > 0).any():
+        return ensemble
+    stirred = _jittered(ensemble, min(3 * _bandwidth(ensemble.size), 0.9), 0.0, context, surrogate)
+    return select_entries(remaining > 0, ensemble.with_particles(stirred), ensemble)
 
 
 class _Smoothed(ClearWrapper):

@@ -15,6 +15,8 @@ from torch_etpf.core.context import Context
 from torch_etpf.core.ensemble import Ensemble, effective_size
 from torch_etpf.likelihood.bound import BoundLikelihood
 
+Mix = Callable[[Ensemble, BoundLikelihood, Tensor, Context], Ensemble]
+
 
 class Tempered(ClearWrapper):
     """Raise the likelihood's power from 0 to 1 in steps, and analyse at each.
@@ -30,6 +32,9 @@ class Tempered(ClearWrapper):
             no gradient.
         moves: The number of Metropolis moves after each step.
         max_steps: The last step takes whatever power is left.
+        mix: In place of those moves, your own way to part duplicates after each step. It is called
+            as `mix(ensemble, bound, remaining, context)`, with the power that is left in each
+            batch entry, and returns the ensemble.
     """
 
     def __init__(
@@ -40,12 +45,16 @@ class Tempered(ClearWrapper):
         log_prior: Callable[[Tensor], Tensor] | None = None,
         moves: int = 10,
         max_steps: int = 100,
+        mix: Mix | None = None,
     ) -> None:
         super().__init__(analysis)
         self.ess_floor = checked_floor(ess_floor)
         self.log_prior = log_prior
         self.moves = check_count(moves, "moves", 0)
         self.max_steps = check_count(max_steps, "max_steps")
+        if mix is not None and log_prior is not None:
+            raise ValueError("Give Tempered a log_prior or a mix, not both.")
+        self.mix = mix
 
     def analyse(self, ensemble: Ensemble, bound: BoundLikelihood, context: Context) -> Update:
         if self.log_prior is not None and context.layout.local:
@@ -53,6 +62,7 @@ class Tempered(ClearWrapper):
         floor = floor_for(self.ess_floor, ensemble, context)
         if self.ess_floor == "auto":
             floor = max(floor, 0.5)
+        mix = self.mix if self.log_prior is None else self._metropolis
         log_evidence = steps = ensemble.particles.new_zeros(ensemble.batch_shape)
         remaining = log_evidence + 1
         diagnostics: dict[str, Tensor] = {}
@@ -69,20 +79,15 @@ class Tempered(ClearWrapper):
             ensemble, remaining, steps = update.ensemble, remaining - power, steps + active
             log_evidence = log_evidence + update.log_evidence
             memory.update(update.memory)
-            ensemble = self._mixed(ensemble, bound, remaining, active, context)
+            if mix is not None:
+                ensemble = select_entries(
+                    active, mix(ensemble, bound, remaining, context), ensemble
+                )
         return Update(ensemble, log_evidence, {**diagnostics, "steps": steps}, memory)
 
-    def _mixed(
-        self,
-        ensemble: Ensemble,
-        bound: BoundLikelihood,
-        remaining: Tensor,
-        active: Tensor,
-        context: Context,
+    def _metropolis(
+        self, ensemble: Ensemble, bound: BoundLikelihood, remaining: Tensor, context: Context
     ) -> Ensemble:
-        """Part the duplicates that a step has made in the `active` entries."""
-        if self.log_prior is None:
-            return ensemble
+        assert self.log_prior is not None
         target = bound.tempered(1 - remaining)
-        moved = metropolis_moves(ensemble, self.log_prior, target, self.moves, context)
-        return select_entries(active, moved, ensemble)
+        return metropolis_moves(ensemble, self.log_prior, target, self.moves, context)

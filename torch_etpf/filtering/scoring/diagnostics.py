@@ -1,7 +1,7 @@
 """The scores that ask the likelihood about the forecast. None of them may end a run."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -9,67 +9,102 @@ from torch import Tensor
 from torch_etpf.analysis.algebra.innovation import Innovation
 from torch_etpf.analysis.weights import log_likelihoods
 from torch_etpf.core.assembly import stacked
-from torch_etpf.core.ensemble import effective_size
+from torch_etpf.core.ensemble import Ensemble, effective_size
 from torch_etpf.filtering.cycle import Cycle
-from torch_etpf.likelihood.bound import gaussian_form
+from torch_etpf.likelihood.bound import BoundLikelihood, gaussian_form, plain_form
+from torch_etpf.likelihood.gaussian import IndependentGaussian
 
 
-@torch.no_grad()
-def effective_sizes(cycles: Sequence[Cycle], problems: list[str]) -> Tensor:
-    """1/Σw² of each forecast weighted by its likelihood, `(T, *batch)`."""
-    prior = torch.stack([cycle.forecast.log_weights for cycle in cycles])
-    scores = torch.zeros_like(prior)
-    for index, cycle in enumerate(cycles):
-        if cycle.likelihood is not None:
-            found = _attempt(_log_likelihoods, cycle, "effective size", problems)
-            scores[index] = torch.nan if found is None else found
-    return effective_size(prior + scores)
+class _Question(NamedTuple):
+    """A forecast and its likelihood: of one row, or of several along a first batch dimension."""
+
+    rows: int | list[int]
+    forecast: Ensemble
+    bound: BoundLikelihood
 
 
-@torch.no_grad()
-def chi_squared(cycles: Sequence[Cycle], problems: list[str]) -> Tensor:
-    """The normalised squared innovation per observed component, `(T, *batch)`.
+class Diagnostics:
+    """χ² and the effective size of some cycles, each `(T, *batch)`.
 
-    It is NaN without an observation or a variance.
+    Args:
+        problems: Gets the reason wherever the likelihood raises, and the score is then NaN.
     """
-    first = cycles[0].forecast
-    result = first.particles.new_full((len(cycles), *first.batch_shape), torch.nan)
-    groups: dict[torch.Size, list[tuple[int, Tensor, Tensor]]] = {}
-    for index, cycle in enumerate(cycles):
-        if (found := _attempt(_whitened, cycle, "χ²", problems)) is not None:
-            groups.setdefault(found[0].shape, []).append((index, found[0], found[1]))
-    for group in groups.values():
-        rows, residuals, counts = zip(*group, strict=True)
-        members = [
-            cycles[row].forecast.with_particles(own)
-            for row, own in zip(rows, residuals, strict=True)
-        ]
-        total = Innovation.of(stacked(members)).chi_squared()
-        result[list(rows)] = total.to(result) / torch.stack(counts)
-    return result
+
+    def __init__(self, cycles: Sequence[Cycle], problems: list[str]) -> None:
+        self.cycles, self.problems = cycles, problems
+        self.questions = _questions(cycles)
+
+    @torch.no_grad()
+    def effective_size(self) -> Tensor:
+        """1/Σw² of each forecast weighted by its likelihood."""
+        log_weights = torch.stack([cycle.forecast.log_weights for cycle in self.cycles])
+        for question in self.questions:
+            found = self._attempt(log_likelihoods, question, "effective size")
+            log_weights[question.rows] += torch.nan if found is None else found
+        return effective_size(log_weights)
+
+    @torch.no_grad()
+    def chi_squared(self) -> Tensor:
+        """The normalised squared innovation per observed component; NaN without a variance."""
+        first = self.cycles[0].forecast
+        result = first.particles.new_full((len(self.cycles), *first.batch_shape), torch.nan)
+        # Single rows of one shape still share the algebra.
+        singles: dict[torch.Size, list[tuple[int, Ensemble, Tensor]]] = {}
+        for question in self.questions:
+            if (found := self._attempt(_whitened, question, "χ²")) is None:
+                continue
+            residuals, count = found
+            if isinstance(question.rows, list):
+                result[question.rows] = _per_component(residuals, count)
+            else:
+                singles.setdefault(residuals.particles.shape, []).append(
+                    (question.rows, residuals, count)
+                )
+        for group in singles.values():
+            rows, each, counts = zip(*group, strict=True)
+            result[list(rows)] = _per_component(stacked(each), torch.stack(counts))
+        return result
+
+    def _attempt(self, ask: Callable[..., Any], question: _Question, name: str) -> Any:
+        """The update has succeeded without this, perhaps on other members than the forecast's."""
+        try:
+            return ask(question.forecast, question.bound)
+        except Exception as error:
+            row = question.rows if isinstance(question.rows, int) else question.rows[0]
+            self.problems.append(
+                f"The {name} of cycle {self.cycles[row].number} is NaN, because the likelihood "
+                f"raised {type(error).__name__} on the forecast: {error}"
+            )
+            return None
 
 
-def _log_likelihoods(cycle: Cycle) -> Tensor:
-    assert cycle.likelihood is not None
-    return log_likelihoods(cycle.forecast, cycle.likelihood)
+def _questions(cycles: Sequence[Cycle]) -> list[_Question]:
+    """One for each cycle with data. Those with the commonest likelihood are asked as one batch."""
+    questions: list[_Question] = []
+    plain: dict[tuple[Any, torch.Size], dict[int, Tensor]] = {}
+    for row, cycle in enumerate(cycles):
+        if cycle.likelihood is None:
+            continue
+        if (form := plain_form(cycle.likelihood)) is None:
+            questions.append(_Question(row, cycle.forecast, cycle.likelihood))
+        else:
+            plain.setdefault((form.variance, form.values.shape), {})[row] = form.values
+    for (variance, shape), values in plain.items():
+        forecast = stacked([cycles[row].forecast for row in values])
+        padding = [1] * (len(forecast.batch_shape) - len(shape))
+        y = torch.stack(list(values.values())).view(len(values), *padding, *shape)
+        questions.append(_Question(list(values), forecast, IndependentGaussian(y, None, variance)))
+    return questions
 
 
-def _whitened(cycle: Cycle) -> tuple[Tensor, Tensor] | None:
+def _whitened(forecast: Ensemble, bound: BoundLikelihood) -> tuple[Ensemble, Tensor] | None:
     """The residuals in units of the error, and how many are observed."""
-    forecast, bound = cycle.forecast, cycle.likelihood
-    form = None if bound is None else gaussian_form(bound, forecast.particles)
+    form = gaussian_form(bound, forecast.particles)
     if form is None:
         return None
-    return form.whiten(forecast)[0], form.count(forecast.particles).expand(forecast.batch_shape)
+    count = form.count(forecast.particles).expand(forecast.batch_shape)
+    return forecast.with_particles(form.whiten(forecast)[0]), count
 
 
-def _attempt(compute: Callable[[Cycle], Any], cycle: Cycle, name: str, problems: list[str]) -> Any:
-    """The update has succeeded without this, perhaps on other members than the forecast's."""
-    try:
-        return compute(cycle)
-    except Exception as error:
-        problems.append(
-            f"The {name} of cycle {cycle.number} is NaN, because the likelihood raised "
-            f"{type(error).__name__} on the forecast: {error}"
-        )
-        return None
+def _per_component(residuals: Ensemble, count: Tensor) -> Tensor:
+    return Innovation.of(residuals).chi_squared().to(count) / count

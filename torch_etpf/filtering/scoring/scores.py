@@ -11,7 +11,8 @@ from torch_etpf.core.assembly import stacked
 from torch_etpf.core.ensemble import Ensemble
 from torch_etpf.core.linalg import safe_sqrt
 from torch_etpf.filtering.cycle import Cycle
-from torch_etpf.filtering.scoring import diagnostics, metrics
+from torch_etpf.filtering.scoring import metrics
+from torch_etpf.filtering.scoring.diagnostics import Diagnostics
 from torch_etpf.filtering.scoring.results import RESULTS, checked_results
 
 
@@ -49,7 +50,6 @@ def _kind(cycle: Cycle) -> tuple[Any, ...]:
     return (
         cycle.forecast.equally_weighted,
         cycle.analysis.equally_weighted,
-        cycle.observation.truth is None,
         "effective_size" in cycle.diagnostics,
         cycle.failed is None,
     )
@@ -93,12 +93,16 @@ class _Stack:
         rows = [cycle.observation.truth for cycle in self.cycles]
         return self._over_batch(torch.stack([unknown if row is None else row for row in rows]))
 
+    @cached_property
+    def diagnostics(self) -> Diagnostics:
+        return Diagnostics(self.cycles, self.problems)
+
     def effective_size(self) -> Tensor:
         if "effective_size" in self.cycles[0].diagnostics:
             return torch.stack(
                 [cycle.diagnostics["effective_size"] for cycle in self.cycles]
             ).detach()
-        return diagnostics.effective_sizes(self.cycles, self.problems)
+        return self.diagnostics.effective_size()
 
     def _over_batch(self, rows: Tensor) -> Tensor:
         """Rows `(T, ..., K)` of the particles' type, lined up with `(T, *batch, K)`."""
@@ -112,7 +116,7 @@ _FORMULAS: dict[str, Callable[[_Stack], Tensor]] = {
     "log_likelihood": lambda stack: torch.stack([cycle.log_likelihood for cycle in stack.cycles]),
     "spread": lambda stack: safe_sqrt(stack.variance.mean(-1)),
     "effective_size": _Stack.effective_size,
-    "chi_squared": lambda stack: diagnostics.chi_squared(stack.cycles, stack.problems),
+    "chi_squared": lambda stack: stack.diagnostics.chi_squared(),
     "rmse": lambda stack: metrics.rmse(stack.mean, stack.truth),
     "forecast_rmse": lambda stack: metrics.rmse(stack.forecast.mean, stack.truth),
     "crps": lambda stack: metrics.crps(stack.analysis, stack.truth),

@@ -103,7 +103,7 @@ class Transition:
             found = tuple(moved.shape) if isinstance(moved, Tensor) else type(moved).__name__
             raise ValueError(f"The dynamics turned shape {tuple(particles.shape)} into {found}.")
         # A copy, since the dynamics may fill the same buffer again.
-        moved = moved.to(particles.dtype, copy=True)
+        moved = moved.clone() if moved.dtype == particles.dtype else moved.to(particles.dtype)
         if (failed := self._context.failed) is not None:
             moved = torch.where(failed[..., None, None], particles, moved)
         check_members(moved, "The dynamics", "Try a smaller step_size, and check the model.")

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from torch_etpf.analysis.update import unchanged
 from torch_etpf.core.assembly import select_entries
 from torch_etpf.core.checks import check_count
-from torch_etpf.core.context import Context
+from torch_etpf.core.context import Context, changed
 from torch_etpf.core.errors import NumericalError
 from torch_etpf.core.layout import Layout, present
 from torch_etpf.core.observations import Observation
@@ -43,7 +43,7 @@ class Cycler:
         self.dynamics, self.likelihood, self.scheme = dynamics, likelihood, scheme
         self.lag = check_count(scheme.lag, "A scheme's lag", 0)
         self.layout, self.described = layout, scheme.describe(layout, size)
-        self.tolerant = tolerant
+        self.blank, self.tolerant = Context().with_layout(layout), tolerant
 
     def __call__(self, state: FilterState, row: Observation) -> tuple[FilterState, Cycle]:
         """One cycle, repeated without each batch entry that fails if that is allowed."""
@@ -95,8 +95,14 @@ class Cycler:
     ) -> Context:
         inputs = None if row.inputs is None else row.inputs.to(state.ensemble.particles)
         streams = RandomStreams(state.seed, cycle)
-        context = Context(inputs, streams, state.memory, failed=failed, time=row.time)
-        return context.with_layout(self.layout)
+        return changed(
+            self.blank,
+            inputs=inputs,
+            streams=streams,
+            memory=state.memory,
+            failed=failed,
+            time=row.time,
+        )
 
     def _leg(self, past: PastRow, context: Context) -> Leg:
         transition = Transition(self.dynamics, past.start, past.row.time, context.child("dynamics"))

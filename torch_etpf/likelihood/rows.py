@@ -33,9 +33,12 @@ def bind(
 def _given(
     likelihood: Any, row: Observation, values: Tensor, inputs: Tensor | None
 ) -> BoundLikelihood:
-    errors = {"variance": row.variance, "covariance": row.covariance}
-    errors = {name: value for name, value in errors.items() if value is not None}
-    if errors and not accepts(likelihood.given, values, row.time, inputs, **errors):
+    if row.variance is None and row.covariance is None:
+        return checked_bound(likelihood.given(values, row.time, inputs))
+    errors = {
+        name: own for name in ("variance", "covariance") if (own := getattr(row, name)) is not None
+    }
+    if not accepts(likelihood.given, values, row.time, inputs, **errors):
         name = next(iter(errors))
         raise ValueError(
             f"The rows have their own {name}, but {type(likelihood).__name__}.given takes no "

@@ -71,8 +71,9 @@ def compiled_stepper(
 def _coefficient_rows(twin: Twin, like: Tensor) -> np.ndarray:
     """The coefficients side by side, in one row for each entry or one for all."""
     values = twin.coefficients
-    batch = like.shape[:-2] if any(isinstance(value, Tensor) for value in values) else ()
-    rows = np.empty((*batch, 1, len(values), twin.width))
+    if not any(isinstance(value, Tensor) for value in values):
+        return np.array([values]).repeat(twin.width, 1)
+    rows = np.empty((*like.shape[:-2], 1, len(values), twin.width))
     for index, value in enumerate(values):
         rows[..., index, :] = value.numpy(force=True) if isinstance(value, Tensor) else value
     return rows.reshape(-1, len(values) * twin.width)

@@ -1,19 +1,24 @@
 import copy
 import gc
 import io
+import pickle
+import threading
 import weakref
 from dataclasses import replace
 
 import numpy as np
+import psutil
 import pytest
 import torch
 from matplotlib.figure import Figure
-from PIL import Image
+from matplotlib.image import imread
 
 import torch_etpf as etpf
 from tests.monitoring.support import curve, damped, read_logs, setting, tags
+from torch_etpf.filtering.scoring.results import SCORES
 from torch_etpf.monitoring import logger as logger_module
 from torch_etpf.monitoring import report
+from torch_etpf.monitoring.charts import CHARTS
 
 RMSE = "rmse/analysis"
 
@@ -45,9 +50,46 @@ def test_the_curves_are_the_runs_results(tmp_path, dtype):
     np.testing.assert_allclose(averages, expected, rtol=1e-5)
     for tag in ("state/trajectory", "health/rank_histogram"):
         width, height, png = read_logs(tmp_path).Tensors(tag)[-1].tensor_proto.string_val
-        image = Image.open(io.BytesIO(png))
-        assert image.size == (int(width), int(height))
-        assert len(image.getcolors()) >= 4
+        image = imread(io.BytesIO(png))
+        assert image.shape[:2] == (int(height), int(width)) == (215, 300)
+        assert (image[..., 2] - image[..., 0] > 0.1).mean() > 0.05  # something blue is drawn
+
+
+def test_every_score_has_a_described_curve(tmp_path):
+    model, state, observations = setting(2)
+    model(state, observations, [etpf.TensorBoardLogger(tmp_path)])
+    for name in SCORES:
+        chart = CHARTS[name]
+        for tag in filter(None, (chart.tag, chart.average)):
+            assert chart.description in read_logs(tmp_path).SummaryMetadata(tag).summary_description
+
+
+def test_a_given_stride_thins_all_but_the_rmse(tmp_path):
+    model, state, observations = setting(20)
+    run = model(state, observations, [etpf.TensorBoardLogger(tmp_path, every=7)])
+    assert_logged(tmp_path, RMSE, run.rmse, range(1, 21))
+    assert_logged(tmp_path, "health/spread", run.spread, [7, 14])
+
+
+@pytest.mark.parametrize("copied", [copy.deepcopy, lambda one: pickle.loads(pickle.dumps(one))])
+def test_a_used_logger_holds_no_thread_or_file_and_a_copy_goes_on(tmp_path, copied):
+    model, state, observations = setting(10)
+    threads, logger = set(threading.enumerate()), etpf.TensorBoardLogger(tmp_path)
+    halfway = model(state, observations[:5], [logger]).state
+    assert set(threading.enumerate()) <= threads
+    assert not [file for file in psutil.Process().open_files() if str(tmp_path) in file.path]
+    logger.close()
+    model(halfway, observations[5:], [copied(logger)])
+    assert_logged(tmp_path, RMSE, model(state, observations).rmse, range(1, 11))
+
+
+def test_a_folder_that_cannot_be_made_is_named(tmp_path):
+    (tmp_path / "taken").touch()
+    with pytest.raises(ValueError, match=r"Cannot write logs to .*taken"):
+        etpf.TensorBoardLogger(tmp_path / "taken")
+    model, state, observations = setting(2)
+    with pytest.raises(OSError, match="taken"):
+        model(state, observations, [etpf.TensorBoardLogger(tmp_path, entry_names=["taken"])])
 
 
 def test_without_a_truth_the_health_curves_show_a_lost_filter(tmp_path):

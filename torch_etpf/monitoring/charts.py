@@ -2,48 +2,82 @@
 
 import re
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 from tensorboard.compat.proto.summary_pb2 import Summary
 from tensorboard.plugins.custom_scalar import layout_pb2, metadata
 from tensorboard.util.tensor_util import make_tensor_proto
 
-TAGS = {
-    "rmse": "rmse/analysis",
-    "forecast_rmse": "rmse/forecast",
-    "spread": "health/spread",
-    "chi_squared": "health/chi_squared",
-    "effective_size": "health/effective_size",
-    "log_likelihood": "skill/log_likelihood",
-    "crps": "skill/crps",
+
+@dataclass(frozen=True)
+class Chart:
+    """How one score is shown.
+
+    Attributes:
+        tag: The curve of single cycles.
+        description: What TensorBoard says about it.
+        average: The curve of its trailing mean, if it has one. Single cycles are too noisy to
+            compare methods by, so that group is named to sort first and open first.
+        window: The points in that mean. At the usual thinning they cover about 500 cycles.
+        thinned: Whether only some cycles are scored and logged.
+    """
+
+    tag: str
+    description: str
+    average: str = ""
+    window: int = 45
+    thinned: bool = True
+
+
+# By the score's name in a run's results.
+CHARTS = {
+    "rmse": Chart(
+        "rmse/analysis",
+        "Error of the analysis mean, at every cycle.",
+        average="average/analysis_rmse",
+        window=500,
+        thinned=False,
+    ),
+    "forecast_rmse": Chart(
+        "rmse/forecast",
+        "Error of the forecast mean, before the observation is used.",
+        average="average/forecast_rmse",
+    ),
+    "spread": Chart(
+        "health/spread",
+        "The filter's own estimate of its RMSE. A fall towards 0 is a collapse.",
+        average="average/spread",
+    ),
+    "chi_squared": Chart(
+        "health/chi_squared",
+        "Innovation χ² per component. Healthy: near 1 on average. Far above 1: the track is lost, "
+        "or the assumed errors are too small.",
+        average="average/chi_squared",
+    ),
+    "effective_size": Chart(
+        "health/effective_size", "Members that carry weight. Near 1, the weights have collapsed."
+    ),
+    "log_likelihood": Chart(
+        "skill/log_likelihood", "log p(observation | earlier ones). Higher is better."
+    ),
+    "crps": Chart("skill/crps", "Continuous ranked probability score. Lower is better."),
 }
-# Single cycles are too noisy to compare methods by. This group sorts first, so it opens first.
-AVERAGES = {
-    "rmse": "average/analysis_rmse",
-    "chi_squared": "average/chi_squared",
-    "forecast_rmse": "average/forecast_rmse",
-    "spread": "average/spread",
-}
-# In logged points. At the usual thinning, each covers about 500 cycles.
-WINDOWS = {"rmse": 500, "chi_squared": 45, "forecast_rmse": 45, "spread": 45}
 WORST_RMSE = "rmse/worst_entry"
 FAILED = "health/failed_entries"
 
-DESCRIPTIONS = {
-    TAGS["rmse"]: "Error of the analysis mean, at every cycle.",
-    TAGS["forecast_rmse"]: "Error of the forecast mean, before the observation is used.",
-    TAGS["spread"]: "The filter's own estimate of its RMSE. A fall towards 0 is a collapse.",
-    TAGS["chi_squared"]: "Innovation χ² per component. Healthy: near 1 on average. Far above 1: "
-    "the track is lost, or the assumed errors are too small.",
-    TAGS["effective_size"]: "Members that carry weight. Near 1, the weights have collapsed.",
-    TAGS["log_likelihood"]: "log p(observation | earlier ones). Higher is better.",
-    TAGS["crps"]: "Continuous ranked probability score. Lower is better.",
-    WORST_RMSE: "The largest analysis RMSE in the batch.",
-    FAILED: "Batch entries that have failed. They are left out of the other curves.",
-}
-DESCRIPTIONS |= {
-    tag: f"The mean of the last {WINDOWS[name]} points of {TAGS[name]}. {DESCRIPTIONS[TAGS[name]]}"
-    for name, tag in AVERAGES.items()
-}
+
+def descriptions() -> dict[str, str]:
+    """What TensorBoard says about each curve, by its tag."""
+    texts = {
+        WORST_RMSE: "The largest analysis RMSE in the batch.",
+        FAILED: "Batch entries that have failed. They are left out of the other curves.",
+    }
+    for chart in CHARTS.values():
+        texts[chart.tag] = chart.description
+        if chart.average:
+            mean = f"The mean of the last {chart.window} points of {chart.tag}."
+            texts[chart.average] = f"{mean} {chart.description}"
+    return texts
 
 
 def quantile_tag(name: str, level: float) -> str:
@@ -53,12 +87,12 @@ def quantile_tag(name: str, level: float) -> str:
 
 def layout(names: Sequence[str], levels: Sequence[float], has_truth: bool) -> Summary:
     """The charts of the Custom Scalars tab."""
-    errors = [AVERAGES[name] for name in ("forecast_rmse", "rmse", "spread")]
+    errors = [CHARTS[name].average for name in ("forecast_rmse", "rmse", "spread")]
     charts = {
         "Accuracy and health": [
             _lines("Forecast RMSE, analysis RMSE, spread" if has_truth else "Spread", *errors),
-            _lines("Innovation χ² (healthy near 1)", AVERAGES["chi_squared"]),
-            _lines("Effective sample size", TAGS["effective_size"]),
+            _lines("Innovation χ² (healthy near 1)", CHARTS["chi_squared"].average),
+            _lines("Effective sample size", CHARTS["effective_size"].tag),
         ]
     }
     if levels:

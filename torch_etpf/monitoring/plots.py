@@ -16,6 +16,7 @@ from torch_etpf.monitoring.axes import (
     one_entry,
     to_array,
 )
+from torch_etpf.monitoring.bands import draw_estimate, two_deviations
 from torch_etpf.monitoring.ranks import relative_frequencies
 
 if TYPE_CHECKING:
@@ -50,15 +51,11 @@ def plot_estimate(
     """
     means = one_entry(_kept(run, "mean"), entry, leading=1, trailing=1)
     mean = means[:, check_component(component, means.shape[-1])]
-    lower, upper, band = _band(run, mean, component, entry)
-    ax, times = new_axes(ax), _times(run)
-    (line,) = ax.plot(times, mean, label=label or "mean", linewidth=1.5)
-    ax.fill_between(
-        times, lower, upper, color=line.get_color(), alpha=0.25, linewidth=0, label=band
-    )
+    band = _band(run, mean, component, entry)
     if truth is not None:
-        values = _series(truth, "truth", len(mean), component, entry)
-        ax.plot(times, values, color="black", linewidth=0.8, label="truth")
+        truth = _series(truth, "truth", len(mean), component, entry)
+    ax, times = new_axes(ax), _times(run)
+    draw_estimate(ax, times, mean, band, truth, label or "mean")
     if observed is not None:
         values = to_array(observed)
         if values.size != len(mean):
@@ -148,7 +145,7 @@ def _band(
         label = f"{100 * levels.min():g}% to {100 * levels.max():g}%"
         return quantiles[:, levels.argmin()], quantiles[:, levels.argmax()], label
     variance = one_entry(_kept(run, "variance"), entry, leading=1, trailing=1)[:, component]
-    return mean - 2 * np.sqrt(variance), mean + 2 * np.sqrt(variance), "± 2 sd"
+    return two_deviations(mean, np.sqrt(variance))
 
 
 def _series(values: Any, name: str, length: int, component: int, entry: Entry) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import io
+import math
 from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -13,8 +13,9 @@ import torch
 from torch_etpf.filtering.scoring.scores import score
 from torch_etpf.monitoring import charts
 from torch_etpf.monitoring.averages import TrailingMean, batch_mean
+from torch_etpf.monitoring.charts import CHARTS
 from torch_etpf.monitoring.events import EventFile, run_folder
-from torch_etpf.monitoring.images import RECENT_CYCLES, History
+from torch_etpf.monitoring.history import RECENT_CYCLES, History
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -23,7 +24,8 @@ if TYPE_CHECKING:
 
 _SHOWN_COMPONENTS = 4
 _MOMENTS = ("mean", "variance")
-_THINNED = tuple(name for name in charts.TAGS if name != "rmse")
+_DENSE = tuple(name for name, chart in CHARTS.items() if not chart.thinned)
+_THINNED = tuple(name for name, chart in CHARTS.items() if chart.thinned)
 # Strides are prime, so that they do not lock onto a weekly or monthly pattern of missing rows.
 _STRIDE_ENDS = np.array([100, 10_000, 100_000])
 _STRIDES = np.array([1, 11, 101, 1009])
@@ -42,7 +44,7 @@ class Report:
         levels: tuple[float, ...],
         images: bool,
     ) -> None:
-        self.root = EventFile(folder)
+        self.root = EventFile(folder, charts.descriptions())
         self._names, self._every, self._levels, self._images = names, every, levels, images
         self._by_entry = entry_names is not None
         self._files = [self.root] if entry_names is None else _entry_files(folder, entry_names)
@@ -67,7 +69,9 @@ class Report:
             for file in self._files:
                 file.add_summary(charts.layout(self._shown, self._levels, has_truth))
             self._history, self._last = None, cycle.number - 1
-            self._averages = {name: TrailingMean(size) for name, size in charts.WINDOWS.items()}
+            self._averages = {
+                name: TrailingMean(chart.window) for name, chart in CHARTS.items() if chart.average
+            }
         if self._images and not (self._history and self._history.fits(entries, ensemble.size)):
             self._history = History(self._shown, entries, ensemble.size)
 
@@ -75,7 +79,7 @@ class Report:
         """Score cycles that follow each other, and add their points."""
         numbers = np.arange(len(cycles)) + cycles[0].number
         picked = np.flatnonzero(numbers % self._strides(numbers) == 0)
-        dense = _scored(cycles, ("rmse",))
+        dense = _scored(cycles, _DENSE)
         sparse = {}
         if len(picked):
             sparse = _scored([cycles[i] for i in picked], (*_THINNED, "ranks"), self._levels)
@@ -86,11 +90,14 @@ class Report:
         averages = {
             name: mean(scores[name]) for name, mean in self._averages.items() if name in scores
         }
-        if "rmse" in dense:
-            self._add_curve(charts.TAGS["rmse"], np.array(clock), numbers, dense["rmse"])
-            scores["rmse"], averages["rmse"] = dense["rmse"][picked], averages["rmse"][picked]
+        wall_times = np.array(clock)
+        self._add_curves(wall_times, numbers, {CHARTS[name].tag: dense[name] for name in dense})
         if sparse:
-            self._add_thinned(np.array(clock)[picked], numbers[picked], scores, averages)
+            for name in dense:
+                scores[name] = scores[name][picked]
+                if name in averages:
+                    averages[name] = averages[name][picked]
+            self._add_thinned(wall_times[picked], numbers[picked], scores, averages)
         if self._history:
             recent = cycles[-RECENT_CYCLES:]
             self._history.add(recent, ranks=sparse.get("ranks"), **_scored(recent, _MOMENTS))
@@ -98,9 +105,11 @@ class Report:
     def draw(self) -> None:
         """Add the images, if any cycle came since the last ones."""
         if self._history and self._history.changed:
+            from torch_etpf.monitoring.images import figures  # loads matplotlib
+
             for entry, file in enumerate(self._files):
-                for tag, png, size in self._history.images(entry if self._by_entry else None):
-                    file.add_image(tag, png, size, self._last)
+                for tag, figure in figures(self._history, entry if self._by_entry else None):
+                    file.add_figure(tag, figure, self._last)
             self._history.changed = False
 
     def add_scalar(self, tag: str, point: tuple[float, int, float]) -> None:
@@ -111,7 +120,8 @@ class Report:
         if len(points) >= _OWN_POINTS:
             points[:] = points[::2]
         points.append(point)
-        self.root.add_scalars(tag, [point])
+        wall_time, step, value = point
+        self.root.add_scalars({tag: value}, step, wall_time)
         self.root.commit()
 
     def _start_at(self, step: int) -> None:
@@ -120,13 +130,13 @@ class Report:
             file.start_at(step)
         if self.root in self._files:
             for tag, points in self._own.items():
-                self.root.add_scalars(tag, [point for point in points if point[1] >= step])
+                for wall_time, own_step, value in points:
+                    if own_step >= step:
+                        self.root.add_scalars({tag: value}, own_step, wall_time)
 
     def add_figure(self, tag: str, figure: Figure, step: int) -> None:
         """Write a figure to the root folder."""
-        png = io.BytesIO()
-        figure.savefig(png, format="png", dpi="figure")
-        self.root.add_image(tag, png.getvalue(), figure.canvas.get_width_height(), step)
+        self.root.add_figure(tag, figure, step)
         self.root.commit()
 
     def commit(self) -> None:
@@ -145,8 +155,8 @@ class Report:
         scores: dict[str, np.ndarray],
         averages: dict[str, np.ndarray],
     ) -> None:
-        curves = {charts.TAGS[name]: scores[name] for name in _THINNED if name in scores}
-        curves |= {charts.AVERAGES[name]: values for name, values in averages.items()}
+        curves = {CHARTS[name].tag: scores[name] for name in _THINNED if name in scores}
+        curves |= {CHARTS[name].average: values for name, values in averages.items()}
         for column, name in enumerate(self._shown):
             for row, level in enumerate(self._levels):
                 curves[charts.quantile_tag(name, level)] = scores["quantiles"][..., row, column]
@@ -155,25 +165,28 @@ class Report:
             curves[charts.FAILED] = np.where(failed > 0, failed, np.nan)  # no chart until one fails
             if "rmse" in scores:
                 curves[charts.WORST_RMSE] = np.fmax.reduce(scores["rmse"], axis=1, keepdims=True)
-        for tag, values in curves.items():
-            self._add_curve(tag, clock, numbers, values)
+        self._add_curves(clock, numbers, curves)
 
-    def _add_curve(
-        self, tag: str, clock: np.ndarray, numbers: np.ndarray, values: np.ndarray
+    def _add_curves(
+        self, clock: np.ndarray, numbers: np.ndarray, curves: dict[str, np.ndarray]
     ) -> None:
-        if values.shape[1] != len(self._files):
-            values = batch_mean(values)
-        for file, column in zip(self._files, values.T, strict=True):
-            known = ~np.isnan(column)  # a missing row or a failed entry leaves a gap
-            columns = (array[known].tolist() for array in (clock, numbers, column))
-            file.add_scalars(tag, zip(*columns, strict=True), charts.DESCRIPTIONS.get(tag, ""))
+        if not curves:
+            return
+        columns = [v if v.shape[1] == len(self._files) else batch_mean(v) for v in curves.values()]
+        for file, rows in zip(self._files, np.stack(columns).T, strict=True):
+            for wall_time, step, row in zip(
+                clock.tolist(), numbers.tolist(), rows.tolist(), strict=True
+            ):
+                # A missing row or a failed entry leaves a gap.
+                known = {t: v for t, v in zip(curves, row, strict=True) if not math.isnan(v)}
+                file.add_scalars(known, step, wall_time)
 
 
 def _entry_files(folder: Path, names: Sequence[str]) -> list[EventFile]:
     folders = [run_folder(folder, str(name)) for name in names]
     if isinstance(names, str) or len(set(folders)) != len(folders):
         raise ValueError(f"entry_names must be a list of different names, not {names!r}.")
-    return [EventFile(entry) for entry in folders]
+    return [EventFile(entry, charts.descriptions()) for entry in folders]
 
 
 def _scored(

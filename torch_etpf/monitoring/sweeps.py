@@ -2,7 +2,6 @@
 
 import math
 import numbers
-import time
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -47,7 +46,7 @@ def log_sweep(
             file.add_summary(summary)
         for name, value in scores.get(run, {}).items():
             if value is not None and not math.isnan(value):
-                file.add_scalars(f"summary/{name}", [(time.time(), 0, float(value))])
+                file.add_scalars({f"summary/{name}": float(value)}, 0)
         file.commit()
 
 

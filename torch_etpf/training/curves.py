@@ -1,7 +1,6 @@
 """Training curves for TensorBoard."""
 
 import math
-import time
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -36,10 +35,8 @@ class Curves:
         self._add({"validation/loss": loss, "validation/rmse": rmse}, step)
 
     def _add(self, values: dict[str, float], step: int) -> None:
-        now = time.time()
-        for tag, value in values.items():
-            if math.isfinite(value):
-                self._file.add_scalars(tag, [(now, step, value)])
+        finite = {tag: value for tag, value in values.items() if math.isfinite(value)}
+        self._file.add_scalars(finite, step)
         self._file.commit()
 
 

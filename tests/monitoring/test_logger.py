@@ -5,6 +5,7 @@ import pickle
 import threading
 import weakref
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import psutil
@@ -69,6 +70,25 @@ def test_a_given_stride_thins_all_but_the_rmse(tmp_path):
     run = model(state, observations, [etpf.TensorBoardLogger(tmp_path, every=7)])
     assert_logged(tmp_path, RMSE, run.rmse, range(1, 21))
     assert_logged(tmp_path, "health/spread", run.spread, [7, 14])
+
+
+@pytest.mark.parametrize(("seconds_to_draw", "steps"), [(0, [3, 6, 9, 12]), (4, [3, 11, 12])])
+def test_slow_images_are_drawn_less_often(tmp_path, monkeypatch, seconds_to_draw, steps):
+    now, draw = [0.0], report.Report.draw
+
+    def slow(self):
+        draw(self)
+        now[0] += seconds_to_draw
+
+    monkeypatch.setattr(logger_module, "time", SimpleNamespace(time=lambda: now[0]))
+    monkeypatch.setattr(report.Report, "draw", slow)
+    model, state, observations = setting(12)
+    with etpf.TensorBoardLogger(tmp_path) as logger:
+        for row in observations:
+            now[0] += 10
+            state, cycle = model.step(state, row)
+            logger(state, cycle)
+    assert [event.step for event in read_logs(tmp_path).Tensors("state/trajectory")] == steps
 
 
 @pytest.mark.parametrize("copied", [copy.deepcopy, lambda one: pickle.loads(pickle.dumps(one))])

@@ -21,6 +21,7 @@ _MAX_CYCLES = 1024
 _MAX_NUMBERS = 1_000_000
 _MAX_SECONDS = 1.0
 _SECONDS_BETWEEN_IMAGES = 30.0
+_IMAGES_SHARE_OF_TIME = 0.05
 
 
 class TensorBoardLogger:
@@ -68,7 +69,8 @@ class TensorBoardLogger:
         self._clock: list[float] = []
         self._expected: tuple[Any, ...] = ()
         self._capacity = 1
-        self._flushed_at = self._drawn_at = time.time()
+        self._flushed_at = time.time()
+        self._images_due = self._flushed_at + _SECONDS_BETWEEN_IMAGES
 
     def __call__(self, state: FilterState, cycle: Cycle) -> None:
         """Log one cycle."""
@@ -111,22 +113,28 @@ class TensorBoardLogger:
                 raise
             self._cycles, self._clock = [], []
         self._flushed_at = time.time()
-        if self._flushed_at - self._drawn_at >= _SECONDS_BETWEEN_IMAGES:
-            self._report.draw()
-            self._drawn_at = self._flushed_at
         self._report.commit()
+        if self._flushed_at >= self._images_due:
+            self._draw()
 
     def close(self) -> None:
         """Write every cycle so far, and the images."""
         self.flush()
-        self._report.draw()
-        self._report.commit()
+        self._draw()
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *exception: object) -> None:
         self.close()
+
+    def _draw(self) -> None:
+        began = time.time()
+        self._report.draw()
+        self._report.commit()
+        # With many `entry_names`, drawing takes seconds.
+        pause = (time.time() - began) / _IMAGES_SHARE_OF_TIME
+        self._images_due = began + max(_SECONDS_BETWEEN_IMAGES, pause)
 
     def _begin_block(self, cycle: Cycle) -> None:
         """Cycles are scored together only while they follow each other and have one shape."""

@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from tensorboard.compat.proto.event_pb2 import Event, SessionLog
-from tensorboard.compat.proto.summary_pb2 import Summary
+from tensorboard.compat.proto.summary_pb2 import DATA_CLASS_SCALAR, Summary
 from tensorboard.summary.writer.record_writer import RecordWriter
 
 if TYPE_CHECKING:
@@ -64,6 +64,7 @@ class EventFile:
             if tag in self._undescribed:  # TensorBoard takes this from a curve's first point
                 value.metadata.summary_description = self._undescribed.pop(tag)
                 value.metadata.plugin_data.plugin_name = "scalars"
+                value.metadata.data_class = DATA_CLASS_SCALAR  # or its fast loader drops the text
         if values:
             self._add(event)
 

@@ -137,7 +137,7 @@ def test_an_evidence_method_without_a_context_is_still_used():
 class Asking(etpf.ESRF):
     """Asks for mirrored pairs of draws, and notes what it is told."""
 
-    def noise_sampler(self):
+    def model_noise_sampler(self):
         def mirrored(ensemble, law, context):
             members = ensemble.particles
             half = context.normal("half", (ensemble.size // 2, law.width(members)), members)
@@ -186,3 +186,20 @@ def test_a_users_own_sites_are_still_marked_by_the_local_field():
     posterior = etpf.Recommended()(prior, bound, context).ensemble
     assert posterior.equally_weighted
     assert_close(posterior.particles[0], posterior.particles[2])
+
+
+def test_bounds_do_not_reach_through_a_change_of_variables():
+    class InLogarithms(etpf.Wrapper):
+        def analyse(self, ensemble, bound, context):
+            logarithms = ensemble.with_particles(ensemble.particles.log())
+            update = self.inner(logarithms, bound.composed(torch.exp), context)
+            return update.with_particles(update.ensemble.particles.exp())
+
+    prior, bound = (
+        etpf.Ensemble(0.3 * randn(20, 1).exp()),
+        etpf.GaussianLikelihood(0.1).given([0.2]),
+    )
+    nested = etpf.Bounded(InLogarithms(etpf.Bounded(etpf.ESRF(), upper=5)), lower=0)
+    assert_close(
+        nested(prior, bound).ensemble.mean, InLogarithms(etpf.ESRF())(prior, bound).ensemble.mean
+    )

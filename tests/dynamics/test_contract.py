@@ -192,3 +192,30 @@ def test_dynamics_may_work_in_place(kind):
     assert not state.ensemble.particles.any()
     truth = etpf.simulate(kind(), model.likelihood, [0.0], [1, 2, 3]).truth
     assert truth.flatten().tolist() == [10, 20, 30]
+
+
+def test_each_entry_may_have_a_gap_of_its_own():
+    def walk(particles, start, end, context):
+        return context.add_noise(particles + 1, etpf.GaussianLaw(2.0, duration=end - start))
+
+    x, ends = randn(3, 4, 1), tensor([0.0, 0.5, 2.0]).view(3, 1, 1).requires_grad_()
+    moved = etpf.Transition(walk, 0.0, ends).sample(x, torch.ones_like(x))
+    assert_close(moved - x, tensor([0, 2, 3]).view(3, 1, 1).expand(3, 4, 1))
+    assert_close(torch.autograd.grad(moved.sum(), ends)[0].flatten(), tensor([0, 4, 2]))
+    with pytest.raises(ValueError, match="not before its start"):
+        etpf.Transition(walk, 1.0, ends)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({}, "either"),
+        ({"variance": tensor([1, -1])}, "negative"),
+        ({"variance": 1.0, "duration": -1.0}, "negative"),
+        ({"variance": torch.ones(3, 2)}, "variance .* shape"),
+        ({"root": torch.ones(2, 3)}, "root .* shape"),
+    ],
+)
+def test_a_wrong_law_is_named(arguments, message):
+    with pytest.raises(ValueError, match=message):
+        etpf.Context().add_noise(randn(3, 5, 2), etpf.GaussianLaw(**arguments))

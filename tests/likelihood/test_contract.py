@@ -7,7 +7,7 @@ from scipy import special, stats
 from torch.testing import assert_close
 
 import torch_etpf as etpf
-from tests.likelihood.catalogue import LIKELIHOODS
+from tests.likelihood.catalogue import LIKELIHOODS, Case, OnlyLogProb, Own, WithForm
 from tests.oracles import randn, standardised, still, tensor
 
 Y = [2.0, 1.0]
@@ -144,3 +144,47 @@ def test_an_entry_without_data_keeps_its_forecast_and_spoils_no_gradient(case):
     assert run.chi_squared[0, 0].isnan()
     gradients = (torch.autograd.grad(one.log_likelihood.sum(), x)[0] for one in (run, alone))
     assert_close(*gradients)
+
+
+def test_localising_keeps_a_constant_that_the_form_lacks():
+    class LogNormal(WithForm):
+        def __init__(self, y, scale):
+            super().__init__(y.log(), scale)
+
+        def log_prob(self, particles):
+            return super().log_prob(particles) - self.y.sum(-1, keepdim=True)
+
+    case = Case(lambda: Own(LogNormal), lambda x: stats.lognorm(0.8, scale=np.exp(x)))
+    check_against_the_grid(case, etpf.Localized(etpf.EnsembleTransform(), torch.eye(2)))
+
+
+def test_a_likelihood_that_knows_of_missing_rows_is_left_as_it_is():
+    class Aware(OnlyLogProb):
+        def log_prob(self, particles):
+            return super().log_prob(particles).nan_to_num()
+
+    model = etpf.Filter(still(), Own(Aware), etpf.Rejuvenated(etpf.EnsembleTransform(), 0.5))
+    state = model.init(randn(2, 9, 2))
+    after, cycle = model.step(state, etpf.Observation(1, [[np.nan] * 2, Y]))
+    assert type(cycle.likelihood) is Aware
+    assert after.ensemble.particles[0].equal(state.ensemble.particles[0])
+
+
+class Shares(etpf.ObservedLikelihood):
+    def terms(self, predicted):
+        return predicted * (1 - self.row(predicted)).log()
+
+    def moments(self, predicted):
+        raise NotImplementedError
+
+
+def test_the_traps_of_a_subclass_are_named():
+    prior = etpf.Ensemble(randn(9, 2).exp().requires_grad_())
+    with pytest.warns(etpf.FilterWarning, match="placeholder="):
+        Shares([0.5, np.nan]).log_prob(prior.particles)
+    bound = Shares([0.5, np.nan], placeholder=0.5)
+    assert etpf.Recommended()(prior, bound).log_evidence.isfinite()
+    with pytest.raises(etpf.NoGaussianFormError, match="Shares"):
+        etpf.ESRF()(prior, bound)
+    with pytest.raises(AttributeError, match="another name"):
+        bound.weights = tensor([0.5, 0.5])

@@ -4,6 +4,7 @@ import itertools
 
 import pytest
 import torch
+from torch.autograd import forward_ad
 from torch.distributions import Laplace
 from torch.testing import assert_close
 
@@ -80,8 +81,17 @@ def gradient_of_a_copy(x, bound):
     return torch.autograd.grad(bound.log_prob(copy).sum(), copy)
 
 
+def transformed(x, bound):
+    x, direction = x.detach(), torch.ones_like(x)
+    bound.log_prob(x)
+    with forward_ad.dual_level():
+        dual = forward_ad.unpack_dual(bound.log_prob(forward_ad.make_dual(x, direction))).tangent
+    twice = torch.func.vmap(lambda members: bound.log_prob(members) + bound.log_prob(members))
+    return dual, torch.func.jacfwd(bound.log_prob)(x), twice(x[None]), bound.log_prob(x)
+
+
 @pytest.mark.parametrize(
-    "probe", [in_place, two_backward_passes, gradient_after_none, gradient_of_a_copy]
+    "probe", [in_place, two_backward_passes, gradient_after_none, gradient_of_a_copy, transformed]
 )
 def test_an_analysis_cannot_tell_that_it_is_remembered(probe):
     x, analysis = randn(6, 2).requires_grad_(), Probing(probe)

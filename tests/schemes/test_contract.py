@@ -153,3 +153,37 @@ def test_a_scheme_inside_a_wrapper_says_where_it_belongs():
     model = build(etpf.Inflated(Replay(), 1.1))
     with pytest.raises(ValueError, match="Replay is a scheme"):
         model(model.init(randn(5, 1)), ROWS)
+
+
+@pytest.mark.parametrize(
+    "wrap",
+    [
+        lambda inner: etpf.Bounded(inner, 0),
+        lambda inner: etpf.Inflated(inner, [1.0, 1.0]),
+        lambda inner: etpf.Localized(etpf.Bounded(inner, [0, 1]), torch.ones(4, 2)),
+    ],
+)
+def test_settings_of_the_state_leave_a_schemes_own_components_alone(wrap):
+    rows = etpf.Observations([1, 2], [[17.0, 15.0], [12.0, 13.0]])
+    wrapped, plain = (
+        model(model.init(20 + randn(30, 2)), rows)
+        for model in (build(manual.Rerun(wrap(etpf.ESRF()))), build(manual.Rerun(etpf.ESRF())))
+    )
+    assert_close(wrapped.state.ensemble.particles, plain.state.ensemble.particles)
+
+
+def test_an_analysis_is_told_of_its_own_leg():
+    class Noting(etpf.ESRF):
+        def analyse(self, ensemble, bound, context):
+            told.append((context.time, context.inputs.item(), context.noise_variance()))
+            return super().analyse(ensemble, bound, context)
+
+    class Both(etpf.Scheme):
+        lag = 1
+
+        def cycle(self, ensemble, legs, context):
+            return ensemble, [leg.analyse(Noting(), ensemble, context) for leg in legs][-1]
+
+    told, model = [], build(Both())
+    model(model.init(randn(9, 1)), etpf.Observations([1, 3], [0, 0], inputs=[5, 6]))
+    assert told == [(1, 5, 0.4), (1, 5, 0.4), (3, 6, 0.8)]

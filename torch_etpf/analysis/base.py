@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 from torch import Tensor, nn
 
-from torch_etpf.analysis.update import Update, only_where, unchanged
+from torch_etpf.analysis.update import Update, where_informed
 from torch_etpf.analysis.weights import reweight
 from torch_etpf.core.callables import declared_keywords
 from torch_etpf.core.checks import checked_module
@@ -31,7 +31,9 @@ class Analysis(nn.Module):
                 f"An analysis takes an Ensemble, not a {type(ensemble).__name__}. "
                 "Use Ensemble(particles)."
             )
-        return where_informed(self.analyse, ensemble, checked_bound(bound), context or Context())
+        bound, context = checked_bound(bound), context or Context()
+        update = functools.partial(self.analyse, ensemble, bound, context)
+        return where_informed(bound.informed_entries(), update, ensemble, context)
 
     def analyse(self, ensemble: Ensemble, bound: BoundLikelihood, context: Context) -> Update:
         """The update itself."""
@@ -43,7 +45,7 @@ class Analysis(nn.Module):
         """log p(y) alone. Override this where it is cheaper than the whole update."""
         return _evidence_by_update(self, ensemble, bound, context or Context())
 
-    def noise_sampler(self) -> NoiseSampler | None:
+    def model_noise_sampler(self) -> NoiseSampler | None:
         """How the model's noise should be drawn before this update; None for independently.
 
         A sampler is called each time noise is added, with the ensemble before it, its law and a
@@ -51,7 +53,7 @@ class Analysis(nn.Module):
         """
         return None
 
-    def describe(self, layout: Layout, size: int) -> Layout:
+    def describe_layout(self, layout: Layout, size: int) -> Layout:
         """The layout of members with `size` components, with what this layer knows of them."""
         return layout
 
@@ -89,10 +91,10 @@ class ClearWrapper(Wrapper):
     ) -> Tensor:
         return self._inner_evidence(ensemble, bound, context or Context())
 
-    def noise_sampler(self) -> NoiseSampler | None:
+    def model_noise_sampler(self) -> NoiseSampler | None:
         return sampler_of(self.analysis)
 
-    def describe(self, layout: Layout, size: int) -> Layout:
+    def describe_layout(self, layout: Layout, size: int) -> Layout:
         return described_by(self.analysis, layout, size)
 
     def _inner_evidence(
@@ -101,26 +103,14 @@ class ClearWrapper(Wrapper):
         return evidence_of(self.analysis, ensemble, bound, context.child("analysis"))
 
 
-def where_informed(
-    analyse: Callable[..., Update], ensemble: Ensemble, bound: BoundLikelihood, context: Context
-) -> Update:
-    """The update, except in the batch entries without data, which stay as they are."""
-    informed = bound.informed_entries()
-    if informed is None:
-        return analyse(ensemble, bound, context)
-    if not informed.any():
-        return unchanged(ensemble)
-    return only_where(informed, analyse(ensemble, bound, context), ensemble, context)
-
-
 def sampler_of(analysis: nn.Module) -> NoiseSampler | None:
     """The sampler that any module asks for."""
-    return analysis.noise_sampler() if isinstance(analysis, Analysis) else None
+    return analysis.model_noise_sampler() if isinstance(analysis, Analysis) else None
 
 
 def described_by(analysis: nn.Module, layout: Layout, size: int) -> Layout:
     """The layout as any module knows it."""
-    return analysis.describe(layout, size) if isinstance(analysis, Analysis) else layout
+    return analysis.describe_layout(layout, size) if isinstance(analysis, Analysis) else layout
 
 
 def evidence_of(

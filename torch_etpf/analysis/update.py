@@ -1,6 +1,6 @@
 """The result of an analysis, and choosing between two results by batch entry."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 
 import torch
@@ -66,3 +66,12 @@ def _select(mask: Tensor, new: Tensor, old: Tensor | None) -> Tensor:
         return new
     mask = mask.reshape(*mask.shape, *[1] * (new.ndim - mask.ndim))
     return torch.where(mask, new, torch.zeros_like(new) if old is None else old)
+
+
+def where_informed(
+    informed: Tensor | None, update: Callable[[], Update], prior: Ensemble, context: Context
+) -> Update:
+    """The update in the batch entries that have data; None stands for all. The others rest."""
+    if informed is None:
+        return update()
+    return only_where(informed, update(), prior, context) if informed.any() else unchanged(prior)

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torch_etpf.core.checks import broadcasts_to
 from torch_etpf.core.linalg import safe_sqrt
 
 
@@ -17,16 +18,19 @@ class GaussianLaw:
     Attributes:
         variance: The diagonal of Q: a number, or a tensor that broadcasts to the members.
         root: In place of `variance`, F with Q = FᵀF: `(*batch, D, N)`, or `(*batch, M, D, N)`.
-        duration: The time over which the noise gathers.
+        duration: The time over which the noise gathers: a number, or `(*batch, 1, 1)`.
     """
 
     variance: float | Tensor | None = None
     root: Tensor | None = None
-    duration: float = 1.0
+    duration: float | Tensor = 1.0
 
     def __post_init__(self) -> None:
         if (self.variance is None) == (self.root is None):
             raise ValueError("GaussianLaw takes either a variance or a root.")
+        for name, value in (("variance", self.variance), ("duration", self.duration)):
+            if (value < 0).any() if isinstance(value, Tensor) else (value or 0) < 0:
+                raise ValueError(f"The {name} of a GaussianLaw must not be negative.")
 
     def width(self, members: Tensor) -> int:
         """D, the number of standard normal draws for each member."""
@@ -34,27 +38,46 @@ class GaussianLaw:
 
     def added(self, members: Tensor, draws: Tensor) -> Tensor:
         """The members with the noise that standard normal `draws`, `(*batch, M, D)`, stand for."""
+        self._check_fit(members)
+        span = self.duration
+        if isinstance(span, Tensor):
+            draws, span = draws * safe_sqrt(span.to(members)), 1.0
         if self.root is not None:
             root = self.root.to(members)
-            if root.ndim > max(members.ndim, 2):
-                noise = (draws.unsqueeze(-2) @ root).squeeze(-2)
-            else:
-                noise = draws @ root
-            return members.add(noise, alpha=math.sqrt(self.duration))
+            own = root.ndim > max(members.ndim, 2)
+            noise = (draws.unsqueeze(-2) @ root).squeeze(-2) if own else draws @ root
+            return members.add(noise, alpha=math.sqrt(span))
         if isinstance(self.variance, Tensor):
-            deviations = safe_sqrt(self.variance.to(members))
-            return members.addcmul(draws, deviations, value=math.sqrt(self.duration))
+            return members.addcmul(
+                draws, safe_sqrt(self.variance.to(members)), value=math.sqrt(span)
+            )
         assert self.variance is not None
-        return members.add(draws, alpha=math.sqrt(self.variance * self.duration))
+        return members.add(draws, alpha=math.sqrt(self.variance * span))
 
     def covariance(self, members: Tensor) -> Tensor:
         """Q·duration, `(*batch, M or 1, N, N)`."""
+        self._check_fit(members)
         if self.root is None:
             matrix = self._diagonal(members).diag_embed()
         else:
             matrix = (self.root.mT @ self.root).to(members)
             matrix = matrix if matrix.ndim > members.ndim else matrix.unsqueeze(-3)
-        return (matrix * self.duration).expand(*members.shape[:-2], -1, -1, -1)
+        span = torch.as_tensor(self.duration, dtype=members.dtype, device=members.device)
+        return (matrix * span.unsqueeze(-1)).expand(*members.shape[:-2], -1, -1, -1)
+
+    def _check_fit(self, members: Tensor) -> None:
+        shape = tuple(members.shape)
+        wanted = {"variance": shape, "duration": (*shape[:-2], 1, 1)}
+        if self.root is not None:
+            rows = shape[:-1] if self.root.ndim > len(shape) else shape[:-2]
+            wanted["root"] = (*rows, *self.root.shape[-2:-1], shape[-1])
+        for name, target in wanted.items():
+            value = getattr(self, name)
+            if isinstance(value, Tensor) and not broadcasts_to(value.shape, target):
+                raise ValueError(
+                    f"The {name} of a GaussianLaw has shape {tuple(value.shape)}. For members of "
+                    f"shape {shape}, it must broadcast to {target}."
+                )
 
     def _diagonal(self, members: Tensor) -> Tensor:
         variance = torch.as_tensor(self.variance, dtype=members.dtype, device=members.device)

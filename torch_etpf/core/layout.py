@@ -1,9 +1,11 @@
 """What the components of an ensemble's members are."""
 
+import math
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torch_etpf.core.checks import broadcasts_to
 from torch_etpf.core.settings import per_component
@@ -19,7 +21,8 @@ class Layout:
     Attributes:
         names: The names of the present state's components, where they are known.
         bounds: The lowest and highest allowed values, each a scalar or one per component.
-        earlier: How many of the last components are earlier states that a smoother carries.
+        earlier: How many of the state's last components are earlier states that a smoother carries.
+        extra: How many components follow the state's, such as the draws of a scheme's noise.
         local: Whether the first batch dimension counts sites. Each owns only its first component,
             and its others are predicted observations.
     """
@@ -27,6 +30,7 @@ class Layout:
     names: tuple[str, ...] | None = None
     bounds: tuple[Tensor, Tensor] | None = None
     earlier: int = 0
+    extra: int = 0
     local: bool = False
     _sites: Sites | None = None
 
@@ -34,20 +38,19 @@ class Layout:
         """The components whose update is kept: all of them, or a site's first."""
         return members[..., :1] if self.local else members
 
-    def per_component(self, value: float | Tensor, members: Tensor, name: str) -> float | Tensor:
+    def per_component(
+        self, value: float | Tensor, members: Tensor, name: str, neutral: float = 0.0
+    ) -> float | Tensor:
         """A number, or one per component of the state, shaped to broadcast over `members`.
 
-        A site gets the value of the component that it owns. `name` is for error messages.
+        A site gets the value of the component that it owns. Where there is one per component, the
+        `extra` ones get `neutral`. `name` is for error messages.
         """
-        if self._sites is not None and isinstance(value, Tensor) and value.shape[-1:] > (1,):
-            whole = (*members.shape[1:-2], self._sites.size)
-            if not broadcasts_to(value.shape, whole):
-                raise ValueError(
-                    f"{name} has shape {tuple(value.shape)}. Inside Localized it must be a scalar, "
-                    f"or one for each of the state's {whole[-1]} components."
-                )
-            return self._sites.own(value.expand(whole)).unsqueeze(-1)
-        return per_component(value, members, name)
+        if not isinstance(value, Tensor) or value.shape[-1:] <= (1,):
+            return per_component(value, members, name)
+        if value.shape[-1] == _size(self, members) - self.extra:
+            value = pad(value, (0, self.extra), value=neutral)
+        return _lined_up(self, value, members, name)
 
 
 def directions(layout: Layout, size: int) -> int:
@@ -78,12 +81,14 @@ def reflected(layout: Layout, members: Tensor) -> Tensor:
     if layout.bounds is None:
         return members
     own = layout.owned(members)
-    size = own.shape[-1] if layout._sites is None else layout._sites.size
+    size = _size(layout, own) - layout.extra
     if (count := max(map(torch.numel, layout.bounds))) not in (1, size):
         raise ValueError(f"There are bounds for {count} components, but the state has {size}.")
     lower, upper = (
-        torch.as_tensor(layout.per_component(bound.to(own), own, "A bound"), device=own.device)
-        for bound in layout.bounds
+        _lined_up(
+            layout, pad(bound.to(own).expand(size), (0, layout.extra), value=none), own, "A bound"
+        )
+        for bound, none in zip(layout.bounds, (-math.inf, math.inf), strict=True)
     )
     nearest = own.clamp(lower, upper)
     inside = (nearest + (nearest - own)).clamp(lower, upper)
@@ -93,3 +98,20 @@ def reflected(layout: Layout, members: Tensor) -> Tensor:
 def present(layout: Layout, members: Tensor) -> Tensor:
     """The present state within its bounds: what a likelihood sees of whole members."""
     return reflected(layout, members)[..., : members.shape[-1] - layout.earlier]
+
+
+def _size(layout: Layout, members: Tensor) -> int:
+    """The number of components of the whole problem, of which `members` may be the sites."""
+    return members.shape[-1] if layout._sites is None else layout._sites.size
+
+
+def _lined_up(layout: Layout, value: Tensor, members: Tensor, name: str) -> Tensor:
+    if layout._sites is None:
+        return torch.as_tensor(per_component(value, members, name), device=value.device)
+    whole = (*members.shape[1:-2], layout._sites.size)
+    if not broadcasts_to(value.shape, whole):
+        raise ValueError(
+            f"{name} has shape {tuple(value.shape)}. Inside Localized it must be a scalar, or one "
+            f"for each of the state's {whole[-1] - layout.extra} components."
+        )
+    return layout._sites.own(value.expand(whole)).unsqueeze(-1)

@@ -20,6 +20,7 @@ from torch_etpf.core.law import GaussianLaw
 from torch_etpf.core.move import Move, Split
 from torch_etpf.core.streams import RandomStreams
 
+Time = float | Tensor
 Draws = Tensor | DrawNoise | None
 
 
@@ -33,20 +34,22 @@ class Transition:
     Args:
         dynamics: Called as `dynamics(particles, start, end, context)`.
         start: The time at which the members hold.
-        end: The time to move them to. With no gap, they stay as they are.
+        end: The time to move them to. With no gap, they stay as they are. Both times may be
+            tensors `(*batch, 1, 1)`, for dynamics of your own that take a gap for each entry.
         context: Gives the inputs and the random streams.
     """
 
     def __init__(
         self,
         dynamics: Callable[..., Tensor],
-        start: float,
-        end: float,
+        start: Time,
+        end: Time,
         context: Context | None = None,
     ) -> None:
         context = context or Context()
         self.start, self.end = start, end
-        self._dynamics, self._context, self._moves = dynamics, context, _lies_after(end, start)
+        self._dynamics, self._context = dynamics, context
+        self._moves, self._resting = _who_moves(start, end, context.failed)
         self._streams = context.streams or RandomStreams(
             int(torch.randint(2**62, (), device="cpu")), 0
         )
@@ -104,8 +107,8 @@ class Transition:
             raise ValueError(f"The dynamics turned shape {tuple(particles.shape)} into {found}.")
         # A copy, since the dynamics may fill the same buffer again.
         moved = moved.clone() if moved.dtype == particles.dtype else moved.to(particles.dtype)
-        if (failed := self._context.failed) is not None:
-            moved = torch.where(failed[..., None, None], particles, moved)
+        if self._resting is not None:
+            moved = torch.where(self._resting.to(moved.device), particles, moved)
         check_members(moved, "The dynamics", "Try a smaller step_size, and check the model.")
         return moved
 
@@ -150,6 +153,17 @@ class _OpenNoise:
         # The dynamics may have gone on after the noise, also in place.
         untouched = result is noisy and law.added(members, draws).equal(result)
         return (members, law) if untouched else None
+
+
+def _who_moves(start: Time, end: Time, failed: Tensor | None) -> tuple[bool, Tensor | None]:
+    """Whether any batch entry moves, and the mask `(*batch, 1, 1)` of those that do not."""
+    resting = None if failed is None else failed[..., None, None]
+    if not isinstance(start, Tensor) and not isinstance(end, Tensor):
+        return _lies_after(end, start), resting
+    gaps: Any = end - start
+    if not (gaps.isfinite() & (gaps >= 0)).all():
+        raise ValueError("Each entry's end must be finite, and not before its start.")
+    return bool(gaps.any()), (gaps == 0) if resting is None else resting | (gaps == 0).to(resting)
 
 
 def _lies_after(end: float, start: float) -> bool:

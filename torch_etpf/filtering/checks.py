@@ -7,7 +7,7 @@ from torch_etpf.core.checks import broadcasts_to, check_choice, check_members
 from torch_etpf.core.ensemble import Ensemble
 from torch_etpf.core.observations import Observation
 from torch_etpf.filtering.state import FilterState
-from torch_etpf.schemes.base import checked_update
+from torch_etpf.schemes.leg import checked_update
 
 
 def check_call(state: object, data: object, kind: type, on_failure: str) -> None:

@@ -20,7 +20,8 @@ from torch_etpf.filtering.failures import locate, with_failures, with_stand_ins
 from torch_etpf.filtering.state import FilterState, PastRow, failed_entries
 from torch_etpf.likelihood.bound import BoundLikelihood
 from torch_etpf.likelihood.rows import bind
-from torch_etpf.schemes.base import Leg, Scheme
+from torch_etpf.schemes.base import Scheme
+from torch_etpf.schemes.leg import Leg
 
 
 class Cycler:
@@ -42,7 +43,7 @@ class Cycler:
     ) -> None:
         self.dynamics, self.likelihood, self.scheme = dynamics, likelihood, scheme
         self.lag = check_count(scheme.lag, "A scheme's lag", 0)
-        self.layout, self.described = layout, scheme.describe(layout, size)
+        self.layout, self.described = layout, scheme.describe_layout(layout, size)
         self.blank, self.tolerant = Context().with_layout(layout), tolerant
 
     def __call__(self, state: FilterState, row: Observation) -> tuple[FilterState, Cycle]:
@@ -67,8 +68,8 @@ class Cycler:
         else:
             numbered = enumerate(rows, number + 1 - len(rows))
             contexts = [self._context(state, past.row, cycle, failed) for cycle, past in numbered]
-            legs = list(map(self._leg, rows, contexts))
             prior = ensemble if failed is None else with_stand_ins(ensemble, failed)
+            legs = [self._leg(*pair, prior.particles) for pair in zip(rows, contexts, strict=True)]
             outcome = self.scheme.cycle(prior, legs, contexts[-1].child("analysis"))
             forecast, update = checked_outcome(outcome, prior)
             bound = self._of_whole_members(legs[-1].likelihood)
@@ -104,11 +105,12 @@ class Cycler:
             time=row.time,
         )
 
-    def _leg(self, past: PastRow, context: Context) -> Leg:
+    def _leg(self, past: PastRow, context: Context, members: Tensor) -> Leg:
         transition = Transition(self.dynamics, past.start, past.row.time, context.child("dynamics"))
-        return Leg(
-            transition, bind(self.likelihood, past.row, context.inputs, context.failed), past.row
+        bound, informed = bind(
+            self.likelihood, past.row, context, lambda: present(self.described, members)
         )
+        return Leg(transition, bound, past.row, members.shape[-1], informed)
 
     def _of_whole_members(self, bound: BoundLikelihood | None) -> BoundLikelihood | None:
         """The likelihood as the scheme applies it, so that the scores see what the update saw."""

@@ -74,7 +74,7 @@ class FixedLagSmoother(nn.Module):
         Each row's estimates and their scores are the smoothed ones, of the N components of one
         state. The last `lag` rows use as many later observations as there are. By default the run
         keeps `mean`, `variance`, `rmse` and `log_likelihood`. Callbacks, and the `run` on an
-        exception, see whole trajectories.
+        exception, see whole trajectories. A batch entry that fails is NaN from `lag` rows before.
         """
         check_call(state, observations, Observations, on_failure)
         present = self._present(state)

@@ -111,7 +111,8 @@ class _Masked(_Derived):
     """A user's bound likelihood, to the power 0 in the batch entries that have no data."""
 
     def informed_entries(self) -> Tensor | None:
-        return torch.as_tensor(self.power) > 0
+        assert isinstance(self.power, Tensor)
+        return self.power > 0
 
     def __getattr__(self, name: str) -> Any:
         return getattr(vars(self).get("bound"), name)

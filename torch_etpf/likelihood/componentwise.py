@@ -1,5 +1,6 @@
 """Any bound likelihood as one term per component, as far as its methods allow."""
 
+from collections.abc import Callable
 from functools import cached_property
 
 import torch
@@ -25,7 +26,7 @@ def componentwise(
     if whole is None:
         form = gaussian_form(bound, particles)
         if form is not None and is_gaussian(bound, form, particles):
-            whole = _as_terms(form)
+            whole = _as_terms(bound, form, particles)
         else:
             whole = _AtForecast(bound, form, particles, layer, count)
     if not isinstance(whole, ObservedLikelihood):
@@ -48,14 +49,32 @@ def is_gaussian(bound: BoundLikelihood, form: GaussianForm, particles: Tensor) -
     return bool((gap.amax(-1) - gap.amin(-1) <= slack).logical_and(slack.isfinite()).all())
 
 
-def _as_terms(form: GaussianForm) -> ObservedLikelihood:
+def _as_terms(bound: BoundLikelihood, form: GaussianForm, particles: Tensor) -> ObservedLikelihood:
     whole: ObservedLikelihood
     if form.covariance is not None:
         whole = CorrelatedGaussian(form.values, form.operator, form.covariance).componentwise()
     else:
         assert form.variance is not None and not callable(form.variance)
         whole = IndependentGaussian(form.values, form.operator, form.variance)
-    return variant(whole, weights=form.weights)
+    whole = variant(whole, weights=form.weights)._for_one_cycle()
+    # The form lacks any constant, such as the Jacobian of a change of y. The terms share it.
+    constant = (bound.log_prob(particles) - whole.log_prob(particles)).mean(-1)
+    count = form.count(particles)
+    return _Shifted(whole, (constant / count.masked_fill(count == 0, 1.0)).unsqueeze(-1))
+
+
+class _Shifted(IndependentGaussian):
+    """Gaussian terms plus a constant, which broadcasts to `(*batch, K)`."""
+
+    def __init__(self, gaussian: ObservedLikelihood, constant: Tensor) -> None:
+        vars(self).update(vars(gaussian))
+        self.constant = constant
+
+    def terms(self, predicted: Tensor) -> Tensor:
+        return super().terms(predicted) + self.constant.to(predicted).unsqueeze(-2)
+
+    def _selected(self, select: Callable[[Tensor], Tensor]) -> ObservedLikelihood:
+        return variant(super()._selected(select), constant=select(self.constant))
 
 
 class _AtForecast(ObservedLikelihood):
@@ -78,7 +97,7 @@ class _AtForecast(ObservedLikelihood):
             raise ValueError(f"{layer} needs a likelihood with one term per component. {_ADVICE}")
         super().__init__(particles.new_zeros(count) if form is None else form.values)
         self.bound, self.form, self.particles, self.layer = bound, form, particles, layer
-        self.weights = None if form is None else form.weights
+        vars(self).update(weights=None if form is None else form.weights)
         self.forecast = (
             self.known_terms.detach().nan_to_num(neginf=0.0)
             if form is None

@@ -1,5 +1,6 @@
 """A bound likelihood with one term for each observed component."""
 
+import warnings
 from abc import abstractmethod
 from collections.abc import Callable
 from typing import Any, Self, TypeVar
@@ -8,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_etpf.core.checks import all_finite, as_float_tensor, broadcasts_to
+from torch_etpf.core.errors import FilterWarning, NoGaussianFormError
 from torch_etpf.likelihood.bound import BoundLikelihood, as_column, weighted
 from torch_etpf.likelihood.form import GaussianForm
 from torch_etpf.likelihood.operator import Columns, Operator, Remembered, apply_operator
@@ -27,22 +29,31 @@ class ObservedLikelihood(BoundLikelihood):
         placeholder: A valid value of y, put in for a missing component. Its term is discarded.
 
     Attributes:
+        operator: h, or None.
         values: y, with the placeholder.
         observed: The mask of present components, or None when all are.
         weights: Each term's power: the mask times any taper and tempering. None stands for ones.
     """
 
+    operator: Operator | None
+    values: Tensor
+    observed: Tensor | None
+    weights: Tensor | None
+
     def __init__(
         self, y: Any, operator: Operator | None = None, *, placeholder: float = 1.0
     ) -> None:
         values = as_float_tensor(y, "The observation")
-        self.values = values.reshape(1) if values.ndim == 0 else values
-        self.observed = present_components(self.values)
-        self.weights: Tensor | None = None
-        self.operator = operator
-        if self.observed is not None:
-            self.values = torch.where(self.observed, self.values, placeholder)
-            self.weights = self.observed.to(values.dtype)
+        values = values.reshape(1) if values.ndim == 0 else values
+        observed, weights = present_components(values), None
+        if observed is not None:
+            values, weights = torch.where(observed, values, placeholder), observed.to(values.dtype)
+        vars(self).update(operator=operator, values=values, observed=observed, weights=weights)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in ("operator", "values", "observed", "weights"):
+            raise AttributeError(f"ObservedLikelihood keeps its own {name}. Choose another name.")
+        super().__setattr__(name, value)
 
     @abstractmethod
     def terms(self, predicted: Tensor) -> Tensor:
@@ -165,12 +176,26 @@ def weighted_terms(bound: ObservedLikelihood, predicted: Tensor) -> Tensor:
         )
     if bound.weights is None:
         return terms
+    if terms.requires_grad and bound.observed is not None and not all_finite(terms):
+        missing = ~bound.observed.to(terms.device).unsqueeze(-2)
+        if (missing & ~terms.isfinite()).any():
+            warnings.warn(
+                "A missing value's term is not finite, which can make gradients NaN. Give the "
+                "likelihood a placeholder= that is a valid value of y.",
+                FilterWarning,
+                stacklevel=2,
+            )
     return weighted(terms, bound.weights.to(terms).unsqueeze(-2))
 
 
 def checked_moments(bound: ObservedLikelihood, predicted: Tensor) -> tuple[Tensor, Tensor]:
     """The mean and a positive variance of y, each `(..., M, K)`."""
-    mean, variance = bound.moments(predicted)
+    try:
+        mean, variance = bound.moments(predicted)
+    except NotImplementedError as error:
+        raise NoGaussianFormError(
+            f"{type(bound).__name__} gives no mean and variance, which Kalman layers need."
+        ) from error
     variance = torch.as_tensor(variance, dtype=predicted.dtype, device=predicted.device)
     return mean.to(predicted), variance.clamp_min(torch.finfo(mean.dtype).tiny).expand(mean.shape)
 

@@ -1,6 +1,7 @@
 """Whole cycles: a forecast and its update."""
 
-from torch_etpf.schemes.base import Leg, Scheme
+from torch_etpf.schemes.base import Scheme
+from torch_etpf.schemes.leg import Leg
 from torch_etpf.schemes.recommended import Recommended
 from torch_etpf.schemes.sequential import Sequential
 

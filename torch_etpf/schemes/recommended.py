@@ -21,8 +21,8 @@ from torch_etpf.core.context import Context
 from torch_etpf.core.ensemble import Ensemble
 from torch_etpf.core.errors import FilterWarning
 from torch_etpf.likelihood.bound import BoundLikelihood, gaussian_form
-from torch_etpf.schemes.base import Leg, Scheme
-from torch_etpf.schemes.sequential import forecast_and_analyse
+from torch_etpf.schemes.base import Scheme
+from torch_etpf.schemes.leg import Leg
 
 _CARRY_THRESHOLD = 0.6
 _MIN_DIVISOR = 0.3
@@ -55,7 +55,7 @@ class Recommended(ClearWrapper, Scheme):
     def cycle(
         self, ensemble: Ensemble, legs: Sequence[Leg], context: Context
     ) -> tuple[Ensemble, Update]:
-        return forecast_and_analyse(self, ensemble, legs[-1], context)
+        return legs[-1].assimilate(self, ensemble, context)
 
     def analyse(self, ensemble: Ensemble, bound: BoundLikelihood, context: Context) -> Update:
         update = self.inner(ensemble, bound, context)

@@ -13,7 +13,8 @@ from torch_etpf.core.law import GaussianLaw, padded
 from torch_etpf.core.layout import Layout
 from torch_etpf.core.move import Move, Split
 from torch_etpf.dynamics.transition import Draws, Transition
-from torch_etpf.schemes.base import Leg, Scheme
+from torch_etpf.schemes.base import Scheme
+from torch_etpf.schemes.leg import Leg
 from torch_etpf.schemes.sequential import as_scheme
 
 
@@ -31,15 +32,17 @@ class Trajectories(Scheme):
         whole = ensemble.particles.shape[-1]
         size = whole // self.length
         context = context.with_layout(replace(context.layout, earlier=whole - size))
-        return self.scheme.cycle(ensemble, [_lengthened(leg, size) for leg in legs], context)
+        return self.scheme.cycle(ensemble, [_lengthened(leg, size, whole) for leg in legs], context)
 
-    def describe(self, layout: Layout, size: int) -> Layout:
-        return self.scheme.describe(replace(layout, earlier=size - size // self.length), size)
+    def describe_layout(self, layout: Layout, size: int) -> Layout:
+        return self.scheme.describe_layout(
+            replace(layout, earlier=size - size // self.length), size
+        )
 
 
-def _lengthened(leg: Leg, size: int) -> Leg:
+def _lengthened(leg: Leg, size: int, whole: int) -> Leg:
     bound = None if leg.likelihood is None else leg.likelihood.composed(lambda x: x[..., :size])
-    return Leg(_Shifting(leg.transition, size), bound, leg.row)
+    return replace(leg, transition=_Shifting(leg.transition, size), likelihood=bound, _size=whole)
 
 
 class _Shifting(Transition):

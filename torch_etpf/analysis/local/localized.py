@@ -89,7 +89,9 @@ class Localized(ClearWrapper):
             raise ValueError("This analysis is already localised. Use one Localized.")
         size = ensemble.particles.shape[-1]
         # Sites see only predictions, so the bounds of a layer among them must act before that.
-        if (inside := self.describe(Layout(), size)).bounds is not None:
+        if (
+            inside := self.describe_layout(Layout(extra=context.layout.extra), size)
+        ).bounds is not None:
             bound = bound.composed(functools.partial(reflected, inside))
         whole, predicted = componentwise(
             bound, ensemble.particles, "Localized", self.observation_count

@@ -57,7 +57,7 @@ class Hybrid(ParticleAnalysis):
         diagnostics = {"effective_size": effective_size(log_weights), "power": power}
         return Update(update.ensemble, log_evidence, diagnostics, memory)
 
-    def noise_sampler(self) -> NoiseSampler | None:
+    def model_noise_sampler(self) -> NoiseSampler | None:
         return sampler_of(self.transform)
 
     def extra_repr(self) -> str:

@@ -3,6 +3,7 @@
 import functools
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 from torch import Tensor, nn
 
@@ -56,9 +57,10 @@ class Bounded(ClearWrapper):
         reflect, context = self._inside(context or Context())
         return self._inner_evidence(ensemble, bound.composed(reflect), context)
 
-    def describe(self, layout: Layout, size: int) -> Layout:
-        return super().describe(narrowed(layout, self.lower, self.upper), size)
+    def describe_layout(self, layout: Layout, size: int) -> Layout:
+        return super().describe_layout(narrowed(layout, self.lower, self.upper), size)
 
     def _inside(self, context: Context) -> tuple[Callable[[Tensor], Tensor], Context]:
-        layout = narrowed(context.layout, self.lower, self.upper)
+        # Its own bounds alone: a layer in between may have changed the variables.
+        layout = replace(context.layout, bounds=(self.lower, self.upper))
         return functools.partial(reflected, layout), context.with_layout(layout)

@@ -42,7 +42,7 @@ class Inflated(ClearWrapper):
 
     def _inflate(self, ensemble: Ensemble, context: Context) -> Ensemble:
         factor = read_setting(self.factor, ensemble.particles, "factor", "positive")
-        factor = context.layout.per_component(factor, ensemble.particles, "factor")
+        factor = context.layout.per_component(factor, ensemble.particles, "factor", neutral=1.0)
         return ensemble.with_particles(ensemble.particles + (factor - 1) * ensemble.anomalies)
 
 

@@ -1,0 +1,111 @@
+"""What a scheme is given of each row."""
+
+import functools
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from torch import Tensor, nn
+
+from torch_etpf.analysis.base import NoiseSampler, sampler_of
+from torch_etpf.analysis.update import Update, unchanged, where_informed
+from torch_etpf.core.context import Context, changed
+from torch_etpf.core.ensemble import Ensemble
+from torch_etpf.core.law import GaussianLaw
+from torch_etpf.core.move import Move
+from torch_etpf.core.observations import Observation
+from torch_etpf.dynamics.transition import Transition
+from torch_etpf.likelihood.bound import BoundLikelihood
+from torch_etpf.likelihood.operator import Operator
+
+
+@dataclass(frozen=True, eq=False)
+class Leg:
+    """One gap between rows, and the row that ends it. `Filter` makes them.
+
+    Attributes:
+        transition: The dynamics over the gap. In a later cycle it has the same random numbers.
+        likelihood: The row's bound likelihood, or None where the row has no data.
+        row: The observation.
+    """
+
+    transition: Transition
+    likelihood: BoundLikelihood | None
+    row: Observation
+    _size: int = field(repr=False)
+    _informed: Tensor | None = field(repr=False)
+
+    def assimilate(
+        self, analysis: nn.Module, ensemble: Ensemble, context: Context
+    ) -> tuple[Ensemble, Update]:
+        """The plain cycle: forecast with the noise that `analysis` asks for, then analyse."""
+        sampler = sampler_of(analysis)
+        draws = None if sampler is None else functools.partial(_drawn, sampler, ensemble)
+        move = self.transition.move(ensemble.particles, draws)
+        forecast = ensemble.with_particles(move.members)
+        return forecast, self._update(analysis, forecast, self.likelihood, context, move)
+
+    def analyse(
+        self,
+        analysis: nn.Module,
+        ensemble: Ensemble,
+        context: Context,
+        through: Operator | None = None,
+    ) -> Update:
+        """Update `ensemble` with this row. Batch entries without data stay as they are.
+
+        Args:
+            analysis: Any module that is called as an analysis is.
+            ensemble: The prior. Any components beyond the state's are marked as `layout.extra`.
+            context: The analysis's own. It gets this row's inputs and time.
+            through: Maps the members to the state at the row's time, if they are not that.
+        """
+        bound = self.likelihood
+        if bound is not None and through is not None:
+            bound = bound.composed(through)
+        if (extra := ensemble.particles.shape[-1] - self._size) > 0:
+            context = context.with_layout(replace(context.layout, extra=extra))
+        return self._update(analysis, ensemble, bound, context, None)
+
+    def _update(
+        self,
+        analysis: nn.Module,
+        ensemble: Ensemble,
+        bound: BoundLikelihood | None,
+        context: Context,
+        move: Move | None,
+    ) -> Update:
+        if bound is None:
+            return unchanged(ensemble)
+        members, inputs = ensemble.particles, self.row.inputs
+        # The noise has been added only to members that are the state at the row's time.
+        variance = functools.partial(self.transition.added_variance, members)
+        context = changed(
+            context,
+            inputs=None if inputs is None else inputs.to(members),
+            time=self.row.time,
+            move=move,
+            noise_variance=variance if bound is self.likelihood else None,
+        )
+
+        def update() -> Update:
+            return checked_update(analysis(ensemble, bound, context), ensemble, "An analysis")
+
+        return where_informed(self._informed, update, ensemble, context)
+
+
+def checked_update(update: Any, prior: Ensemble, source: str) -> Update:
+    """Return `update` if it has the shapes of `prior`."""
+    if not isinstance(update, Update) or update.ensemble.particles.shape != prior.particles.shape:
+        raise ValueError(f"{source} must return an Update whose ensemble has the forecast's shape.")
+    if update.log_evidence.shape != prior.batch_shape:
+        raise ValueError(
+            f"{source} gave a log_evidence of shape {tuple(update.log_evidence.shape)}. "
+            f"It must have the batch's shape, {tuple(prior.batch_shape)}."
+        )
+    return update
+
+
+def _drawn(
+    sampler: NoiseSampler, ensemble: Ensemble, members: Tensor, law: GaussianLaw, context: Context
+) -> Tensor:
+    return sampler(ensemble.with_particles(members), law, context)

@@ -12,6 +12,7 @@ PAGES = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 @pytest.mark.filterwarnings("error::UserWarning", "default::torch_etpf.FilterWarning")
 def test_the_examples_run(page, tmp_path, monkeypatch, capsys):

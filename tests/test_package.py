@@ -4,15 +4,19 @@ import sys
 import zipfile
 from pathlib import Path
 
+import pytest
+
 ROOT = Path(__file__).parents[1]
 
 
+@pytest.mark.slow
 def test_importing_loads_no_heavy_library():
     heavy = {"numba", "geomloss", "tensorboard", "pandas", "matplotlib", "distributed"}
     code = f"import sys, torch_etpf; print(sorted({heavy} & set(sys.modules)))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"
 
 
+@pytest.mark.slow
 def test_the_wheel_holds_every_module_and_config(tmp_path):
     for name in ("torch_etpf", "configs"):
         shutil.copytree(ROOT / name, tmp_path / name, ignore=shutil.ignore_patterns("__pycache__"))

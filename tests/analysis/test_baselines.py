@@ -31,6 +31,7 @@ def test_kalman_layers_give_the_kalman_update(shape, weighted, analysis):
         assert_close(update.ensemble.covariance, tensor(covariance), rtol=0, atol=1e-11)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("analysis", [etpf.EnKF(), etpf.RankHistogramFilter()])
 @pytest.mark.parametrize("weighted", [False, True])
 def test_many_members_approach_the_kalman_update(analysis, weighted):

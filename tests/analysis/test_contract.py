@@ -26,6 +26,7 @@ def prior(*batch, weighted=False, dtype=torch.float64):
     return etpf.Ensemble(randn(*batch, 12, 3).to(dtype), log_weights)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize("batch", [(), (2, 3)])
 @pytest.mark.parametrize("weighted", [False, True])
@@ -58,6 +59,7 @@ def test_a_gaussian_prior_gets_the_kalman_update(name):
     assert update.log_evidence.mean().item() == pytest.approx(evidence, abs=0.1)
 
 
+@pytest.mark.slow
 def test_batch_entries_are_independent(name):
     ensemble, analysis = prior(4), ANALYSES[name]()
     y = tensor([[0.1, 0, 0], [9, 9, -9], [1, np.nan, 2], [np.nan] * 3])
@@ -74,6 +76,7 @@ def test_batch_entries_are_independent(name):
     assert together.log_evidence[3] == 0
 
 
+@pytest.mark.slow
 def test_copies_give_the_same_result_without_the_global_generator(name):
     analysis, bound = ANALYSES[name](), LIKELIHOOD.given([1.0, 0.0, -1.0])
     before = torch.get_rng_state()
@@ -86,6 +89,7 @@ def test_copies_give_the_same_result_without_the_global_generator(name):
     assert torch.get_rng_state().equal(before)
 
 
+@pytest.mark.slow
 def test_a_missing_component_is_one_that_was_never_observed(name):
     if name.startswith("local"):
         likelihood = LIKELIHOOD
@@ -108,6 +112,7 @@ def test_a_missing_component_is_one_that_was_never_observed(name):
     assert_close(found.log_evidence, expected.log_evidence)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize(
     "case", ["far observation", "identical", "constant component", "one", "two", "dead"]
@@ -137,6 +142,7 @@ def filtered(name, device):
     return model, model.init(prior(2), seed=[1, 2]).to(device), observations
 
 
+@pytest.mark.slow
 def test_no_tensor_is_made_without_its_device(name):
     model, state, observations = filtered(name, "cpu")
     state = model.init(state.ensemble.particles.requires_grad_(), seed=[1, 2])

@@ -24,6 +24,7 @@ def check(analysis, size, dimension, y, weighted=True):
     assert gradcheck(update, inputs, fast_mode=True, eps=1e-6, atol=1e-6, rtol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", DIFFERENTIABLE)
 @pytest.mark.parametrize("weighted", [False, True])
 @pytest.mark.parametrize("y", [[1.0, -0.5, 2.0], [1.5, np.nan, -2.0]])
@@ -44,6 +45,7 @@ def test_gradients_with_fewer_members_than_components(name):
     check(DIFFERENTIABLE[name](), 6, 9, [0.1] * 9)
 
 
+@pytest.mark.slow
 def test_inflation_rejuvenation_and_covariance_can_be_learned():
     def update(factor, scale, root):
         analysis = etpf.Inflated(etpf.Rejuvenated(exact(), scale), factor)
@@ -98,6 +100,7 @@ def test_a_layer_without_a_gradient_says_so(name):
         update.ensemble.mean.sum().backward()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", [(20, 3), (4, 6)])
 def test_the_esrfs_gradient_with_very_precise_observations(shape):
     def update(particles):

@@ -112,6 +112,7 @@ def test_a_taper_of_the_wrong_shape_is_named():
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("members", "half_width", "limit", "build"),
     [

@@ -32,6 +32,7 @@ def filtered(analysis, particles, rows=ROWS, **options):
     return model(model.init(particles), rows, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("outer", "inner"), list(itertools.permutations(WRAPPERS, 2)))
 def test_every_wrapper_works_inside_every_other(outer, inner):
     analysis = WRAPPERS[outer](WRAPPERS[inner](etpf.ESRF(rotate=True)))
@@ -89,6 +90,7 @@ class CountingAlone(etpf.Analysis):
         return dataclasses.replace(update, memory=context.remember(calls=calls))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "make",
     [

@@ -82,6 +82,7 @@ def test_a_score_that_fails_warns_and_ends_no_run():
         model.step(state, rows[0])
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error")
 def test_the_scores_see_only_members_within_bounds():
     counts = etpf.DistributionLikelihood(torch.distributions.Poisson)

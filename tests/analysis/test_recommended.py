@@ -10,6 +10,7 @@ import torch_etpf as etpf
 from tests.oracles import kalman_filter, lorenz63, randn, still, tensor, twin
 
 
+@pytest.mark.slow
 def test_it_beats_the_transform_which_beats_both_esrfs():
     likelihood, seeds = etpf.GaussianLikelihood(8.0), list(range(8))
     observations, particles = twin(lorenz63(), likelihood, tensor([1, 1, 20]), 0.12, 900, 40, seeds)
@@ -36,6 +37,7 @@ def test_the_result_does_not_depend_on_the_states_units(y):
     assert_close(run(tensor([1e-6, 1, 1e6])), run(tensor([1, 1, 1])), rtol=0, atol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("members", "batch", "slack"), [(1000, 4, 1.0), (50, 64, 1.5)])
 def test_it_is_unbiased_on_the_nile(members, batch, slack):
     table = np.genfromtxt(files("torch_etpf.configs") / "nile.csv", delimiter=",")
@@ -87,6 +89,7 @@ def test_an_entry_does_not_feel_a_mate_that_is_missing_and_weighted():
     assert_close(together.mean[:, 0], alone.mean, rtol=0, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_noise_in_one_component_does_not_starve_another():
     likelihood = etpf.GaussianLikelihood(1.0, operator=lambda x: x[..., :1])
     model = etpf.Filter(still(etpf.GaussianNoise([0.5, 0.0])), likelihood)

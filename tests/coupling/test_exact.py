@@ -44,6 +44,7 @@ def awkward_problems(draw):
     return TransportProblem(particles, weights(), weights() if draw(st.booleans()) else None)
 
 
+@pytest.mark.slow
 @settings(max_examples=250)
 @given(awkward_problems(), st.sampled_from(["auto", "auto", None, "gaussian"]))
 def test_cost_matches_linprog_and_pot(problem, start):
@@ -54,6 +55,7 @@ def test_cost_matches_linprog_and_pot(problem, start):
     assert cost == pytest.approx((pot_plan(problem) * problem.cost_matrix()).sum().item(), abs=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("size", "dimension"),
     [(64, 1), (65, 1), (300, 1), (100, 3), (257, 2), (700, 3), (200, 40), (1030, 8), (30, 501)],
@@ -93,6 +95,7 @@ def test_scale_and_origin_do_not_change_the_plan(dimension, scale, shift):
     torch.testing.assert_close(solve(moved).dense(), expected, rtol=0, atol=1e-13)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("start", ["auto", "gaussian"])
 @pytest.mark.parametrize("distance", [1e6, 1e9, 1e12])
 @pytest.mark.parametrize("weight", [0.0, 1 / 40, 0.9])
@@ -141,6 +144,7 @@ def test_float32_marginals_that_differ_by_round_off():
     torch.testing.assert_close(coupling.transport(particles), expected)
 
 
+@pytest.mark.slow
 def test_a_large_problem_is_certified_against_all_pairs():
     problem = random_problem(5000, sharpness=8)
     coupling = solve(problem)
@@ -153,6 +157,7 @@ def test_a_large_problem_is_certified_against_all_pairs():
     assert coupling.duality_gap < 1e-12
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dimension", [1, 3, 100])
 @pytest.mark.parametrize("start", ["auto", "gaussian", "coarse_sinkhorn"])
 @pytest.mark.parametrize("fault", ["member", "infinite", "weight", "negative", "empty", "prior"])

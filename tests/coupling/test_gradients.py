@@ -18,6 +18,7 @@ def outputs(solver, particles, *rest):
     return coupling.transport(particles.sin()), coupling.dense(), coupling.cost
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", SOLVERS, ids=repr)
 @pytest.mark.parametrize("dimension", [1, 3])
 @pytest.mark.parametrize(("size", "fast"), [(5, False), (60, True)])
@@ -26,6 +27,7 @@ def test_gradcheck(solver, dimension, size, fast):
     assert gradcheck(lambda *parts: outputs(solver, *parts), inputs, eps=1e-7, fast_mode=fast)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", SOLVERS, ids=repr)
 def test_gradcheck_in_a_users_cost(solver):
     inputs = *leaves(random_problem(8, prior=True)), torch.rand(8, 8).double().requires_grad_()

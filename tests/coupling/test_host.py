@@ -70,6 +70,7 @@ def test_a_kernel_works_with_nowhere_to_cache_it():
     assert kernel(namespace["double"])(21) == 42
 
 
+@pytest.mark.slow
 def test_a_new_process_finds_the_kernels_on_disk_and_needs_no_geomloss():
     problem = random_problem(5)
     ExactCoupling()(problem)

@@ -24,6 +24,7 @@ def dimension(request):
     return request.param
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize("batch", [(), (2, 3), (0,)])
 def test_shapes_dtypes_and_devices_follow_the_particles(solver, dimension, dtype, batch):
@@ -63,6 +64,7 @@ def test_transport_applies_the_plan_to_any_values(solver, dimension):
         coupling.transport(values[0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("light", [0.0, 1e-300, 1e-17])
 def test_a_weightless_member_goes_where_a_light_one_would(solver, dimension, light):
     base = random_problem(12, dimension, prior=True)

@@ -28,6 +28,7 @@ def test_less_regularization_approaches_the_exact_cost():
     assert excess[2] < 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize("sharpness", [0, 1, 30, 1e4])
 @pytest.mark.parametrize("layout", ["normal", "two modes", "outlier", "one point"])

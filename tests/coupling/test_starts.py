@@ -27,6 +27,7 @@ def test_sinkhorn_cuts_the_pivots_of_small_problems_too():
     assert warm.pivots.sum() < 0.8 * cold.pivots.sum()
 
 
+@pytest.mark.slow
 def test_coarse_sinkhorn_beats_the_gaussian_map_on_two_modes():
     particles = random_problem(1500).particles
     particles[::2, 0] += 8

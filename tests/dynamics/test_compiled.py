@@ -19,6 +19,7 @@ def forbid_torchdiffeq(monkeypatch):
     monkeypatch.setattr(integration, "odeint", lambda *_, **__: pytest.fail("not compiled"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float32, 2e-5), (DOUBLE, 1e-11)])
 @pytest.mark.parametrize("method", ["midpoint", "implicit_midpoint", "rk4"])
 @pytest.mark.parametrize(("field", "shape"), CASES)

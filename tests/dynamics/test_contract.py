@@ -95,6 +95,7 @@ def transition(name, seed=0):
     return etpf.Transition(DYNAMICS[name][0](), 2.0, 3.0, context)
 
 
+@pytest.mark.slow
 @every_kind
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 def test_it_has_the_right_law_and_leaves_its_input_alone(name, dtype):
@@ -105,6 +106,7 @@ def test_it_has_the_right_law_and_leaves_its_input_alone(name, dtype):
     assert_close(moved.covariance, start.new_tensor(DYNAMICS[name][1]), rtol=0.05, atol=0.02)
 
 
+@pytest.mark.slow
 @every_kind
 def test_every_call_has_the_same_noise_and_entries_are_independent(name):
     x, together = randn(2, 5, 2), transition(name, (3, 4))
@@ -116,6 +118,7 @@ def test_every_call_has_the_same_noise_and_entries_are_independent(name):
     assert unseeded.sample(x).equal(unseeded.sample(x))
 
 
+@pytest.mark.slow
 @every_kind
 def test_its_draws_can_be_read_and_replaced(name):
     x, bound = randn(3, 5, 2), transition(name)
@@ -140,6 +143,7 @@ def test_it_splits_only_where_gaussian_noise_comes_last(name):
     assert law.added(before, bound.draws(x)[..., -2:]).equal(bound.sample(x))
 
 
+@pytest.mark.slow
 @every_kind
 def test_a_filter_on_it_is_the_kalman_filter(name):
     make, noise, _ = DYNAMICS[name]

@@ -14,6 +14,7 @@ def learnable(value):
     return torch.tensor(value, dtype=DOUBLE, requires_grad=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("checkpoint", [False, True])
 @pytest.mark.parametrize("method", ["midpoint", "implicit_midpoint"])
 def test_lorenz63_gradients_match_finite_differences(method, checkpoint):
@@ -56,6 +57,7 @@ def test_the_implicit_rule_takes_a_field_that_ignores_the_state():
     assert speed.grad.item() == pytest.approx(0.3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "settings",
     [
@@ -76,6 +78,7 @@ def test_gradients_reach_captured_tensors_and_inputs(settings):
     torch.testing.assert_close(found, expected, atol=1e-5, rtol=0)
 
 
+@pytest.mark.slow
 def test_the_adjoint_stays_right_where_integrating_backwards_is_unstable():
     level = learnable(2.0)
     dynamics = etpf.ODEDynamics(lambda t, x: 20 * (level - x**2), 0.005, "rk4", adjoint=True)
@@ -92,6 +95,7 @@ class Network(nn.Module):
         return self.layers(x)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("option", "tolerance"), [({"adjoint": True}, 1e-6), ({"checkpoint": True}, 1e-13)]
 )

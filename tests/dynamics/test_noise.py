@@ -13,6 +13,7 @@ def seeded(seed=0):
     return etpf.Context(streams=RandomStreams(seed, 1))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("settings", "expected"),
     [

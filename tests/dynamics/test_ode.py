@@ -51,6 +51,7 @@ def test_order_of_convergence(method, order):
     assert math.log2(errors[0] / errors[1]) == pytest.approx(order, abs=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*Unexpected arguments")
 @pytest.mark.parametrize("dtype", [torch.float32, DOUBLE])
 @pytest.mark.parametrize("method", FIXED_METHODS + ADAPTIVE_METHODS)
@@ -117,6 +118,7 @@ def test_the_implicit_rule_resolves_components_in_any_unit():
     assert (moved / x).flatten().tolist() == pytest.approx([1, 1 / 3], rel=1e-11)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["implicit_midpoint", "dopri5"])
 def test_a_blow_up_names_its_entry_and_failed_entries_are_ignored(method):
     dynamics = etpf.ODEDynamics(lambda t, x: x * x, 0.05, method, rtol=1e-5)

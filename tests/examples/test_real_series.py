@@ -6,6 +6,8 @@ from matplotlib import pyplot
 from scripts.examples import co2, lynx_hare, nile
 from tests.oracles import unshipped
 
+pytestmark = pytest.mark.slow
+
 matplotlib.use("agg")
 
 

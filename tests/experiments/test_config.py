@@ -71,6 +71,7 @@ MISTAKES = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("changes", "message"), MISTAKES, ids=[m[:40] for _, m in MISTAKES])
 def test_a_mistake_gets_one_line_and_no_folder(tmp_path, changes, message):
     config = write_config(tmp_path, **changes)
@@ -109,6 +110,7 @@ def test_configs_as_windows_saves_them(tmp_path, encoding):
     assert read_config(saved) == read_config(clean)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", shipped_configs())
 def test_every_shipped_config_builds(name):
     experiment = read_config(shipped_configs()[name])
@@ -118,6 +120,7 @@ def test_every_shipped_config_builds(name):
         assert isinstance(Problem(experiment).filter(job), etpf.Filter)
 
 
+@pytest.mark.slow
 def test_the_reference_has_every_key_and_its_example_runs(tmp_path):
     page = (ROOT / "docs" / "config.md").read_text(encoding="utf-8")
     keys = {key for table in schema.Table.__subclasses__() for key in table.model_fields}
@@ -183,6 +186,7 @@ ANALYSES = {
 }
 
 
+@pytest.mark.slow
 def test_every_kind_of_analysis_runs_and_beats_the_observations(tmp_path):
     methods = [{"name": name, "analysis": analysis} for name, analysis in ANALYSES.items()]
     config = write_config(tmp_path, members=30, methods=methods)

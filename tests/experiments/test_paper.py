@@ -1,4 +1,5 @@
 import pandas as pd
+import pytest
 
 from tests.experiments.support import command, summary
 from torch_etpf.experiments import paper
@@ -17,6 +18,7 @@ def test_the_paper_config_tunes_and_scores_on_different_seeds():
     assert experiment.dynamics["method"] == "implicit_midpoint"
 
 
+@pytest.mark.slow
 def test_the_tables_and_figures(tmp_path, monkeypatch):
     quick = paper.shortened
 

@@ -49,6 +49,7 @@ def assert_resumes_exactly(config, out):
     ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("action", "code"), [("interrupt", 130), ("terminate", 130), ("crash", 1)])
 def test_a_stop_in_cycle_25_keeps_24_and_resumes(tmp_path, action, code):
     config, out = config_with(tmp_path, action), tmp_path / "out"
@@ -59,6 +60,7 @@ def test_a_stop_in_cycle_25_keeps_24_and_resumes(tmp_path, action, code):
     assert_resumes_exactly(config, out)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("action", ["kill", "kill_while_writing"])
 def test_a_killed_process_resumes(tmp_path, action):
     config, out = config_with(tmp_path, action), tmp_path / "out"

@@ -21,6 +21,7 @@ from torch_etpf.experiments.config.reading import shipped_configs
 PNG = b"\x89PNG"
 
 
+@pytest.mark.slow
 def test_the_main_job_in_short(tmp_path):
     text = command("show", "lorenz63").stdout.replace("cycles = 2000", "cycles = 130")
     (tmp_path / "short.toml").write_text(text)
@@ -41,6 +42,7 @@ def test_the_main_job_in_short(tmp_path):
     assert all(figure.read_bytes().startswith(PNG) for figure in figures)
 
 
+@pytest.mark.slow
 def test_the_nile_from_any_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     command("run", "nile")
@@ -132,6 +134,7 @@ def test_a_run_keeps_only_what_is_asked(tmp_path):
     assert run.quantiles.shape == (40, 2, 2, 2)
 
 
+@pytest.mark.slow
 def test_one_failure_does_not_stop_the_rest(tmp_path):
     (tmp_path / "other").mkdir()
     methods = [
@@ -149,6 +152,7 @@ def test_one_failure_does_not_stop_the_rest(tmp_path):
     assert "Traceback" in (out / "results/crashes/error.txt").read_text()
 
 
+@pytest.mark.slow
 def test_an_earlier_run_is_replaced_only_on_request(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     config, out = write_config(tmp_path), tmp_path / "runs" / "small"

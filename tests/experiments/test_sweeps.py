@@ -17,6 +17,8 @@ from torch_etpf.experiments.config.reading import read_config
 from torch_etpf.experiments.config.sweep import expand
 from torch_etpf.experiments.runs.summary import Group, Outcome
 
+pytestmark = pytest.mark.slow
+
 
 def inflated(factor, **more):
     return {"name": "ESRF", "analysis": ["ESRF", {"type": "Inflated", "factor": factor}], **more}

@@ -35,6 +35,7 @@ def learning_config(folder, transition=None, **training):
     )
 
 
+@pytest.mark.slow
 def test_what_train_saves_loads_into_a_filter_and_a_config(tmp_path):
     scheduler = {"type": "ExponentialLR", "gamma": 0.5}
     config = learning_config(
@@ -73,6 +74,7 @@ def test_what_train_saves_loads_into_a_filter_and_a_config(tmp_path):
     assert summary(tmp_path / "again").rmse[0] == rows.rmse[0]
 
 
+@pytest.mark.slow
 def test_the_nile_variances_in_short(tmp_path):
     document = as_document(read_config(shipped_configs()["nile-variances"]))
     document |= {"members": 300, "seeds": 1, "methods": document["methods"][:1], "simulation": None}
@@ -90,6 +92,7 @@ def test_the_nile_variances_in_short(tmp_path):
     assert (tmp_path / "out" / "figures" / "training.png").exists()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("action", ["interrupt", "kill_while_writing"])
 def test_training_resumes_bit_for_bit(tmp_path, action):
     config = learning_config(tmp_path, accident(tmp_path, action), checkpoint_every=1)
@@ -107,6 +110,7 @@ def test_training_resumes_bit_for_bit(tmp_path, action):
     assert "`torch-etpf train` wrote it" in refusal("run", config, "--out", cut, "--resume")
 
 
+@pytest.mark.slow
 def test_torchrun_takes_the_steps_of_one_process(tmp_path, monkeypatch):
     monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo")
     config = learning_config(tmp_path)

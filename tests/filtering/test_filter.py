@@ -73,6 +73,7 @@ def test_inputs_reach_the_model_and_the_operator():
     assert result.mean[:, 0].tolist() == pytest.approx([10, 17])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("analysis", [etpf.EnsembleTransform(), None])
 def test_the_transform_converges_to_the_kalman_filter(analysis):
     transition, operator = np.array([[0.9, 0.3], [-0.2, 0.8]]), np.array([[1.0, 0.0]])
@@ -136,6 +137,7 @@ def test_the_filter_never_gets_the_truths_noise():
     assert not torch.isin(cycle.forecast.particles, observations.truth).any()
 
 
+@pytest.mark.slow
 def test_a_lost_track_gives_one_warning_and_a_healthy_run_none():
     model = etpf.Filter(still(), etpf.GaussianLikelihood(1.0), etpf.ESRF())
     values = randn(600, 1)

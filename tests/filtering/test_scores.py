@@ -67,6 +67,7 @@ def test_a_user_chooses_what_is_kept():
         model(state, observations, keep=["varience"])
 
 
+@pytest.mark.slow
 def test_with_nothing_kept_no_tensors_pile_up():
     counts = []
 

@@ -7,6 +7,8 @@ import torch_etpf as etpf
 from tests.oracles import kalman_filter, kalman_smoother, lorenz63, randn, still, tensor, twin
 from torch_etpf.filtering.scoring.results import RESULTS
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize("analysis", [etpf.ESRF(), etpf.EnsembleTransform(), None])
 def test_it_agrees_with_the_kalman_smoother(analysis):

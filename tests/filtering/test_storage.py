@@ -26,6 +26,7 @@ def problem(name="recommended", batch=(), dtype=torch.float64):
     return model, model.init(randn(*batch, 20, 3).to(dtype), seed=seed), observations
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name",
     ["recommended", "local recommended", "rotated esrf", "rejuvenated", "systematic", "weighting"],

@@ -67,6 +67,7 @@ SAME = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("contents", SAME.values(), ids=SAME)
 def test_gives_the_result_of_the_clean_file(read, contents):
     named = read(contents, time="Year", columns=["débit", "level"])
@@ -79,6 +80,7 @@ def test_gives_the_result_of_the_clean_file(read, contents):
     np.testing.assert_array_equal(found.values.flip(-1), VALUES)
 
 
+@pytest.mark.slow
 @settings(max_examples=60)
 @given(
     st.lists(st.floats(allow_infinity=False), min_size=1, max_size=6),

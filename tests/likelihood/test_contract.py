@@ -72,6 +72,7 @@ def check_against_the_grid(case, analysis):
     assert run.log_likelihood.mean().item() == pytest.approx(evidence.sum(), abs=0.1)
 
 
+@pytest.mark.slow
 @cases()
 @pytest.mark.parametrize("bounded", [False, True])
 def test_the_default_gives_the_bayes_update(case, bounded):
@@ -83,6 +84,7 @@ def test_it_can_be_localised(case):
     check_against_the_grid(case, etpf.Localized(etpf.EnsembleTransform(), torch.eye(2)))
 
 
+@pytest.mark.slow
 @cases(partly_missing=True)
 @pytest.mark.parametrize(
     "analysis", [etpf.Localized(etpf.Recommended(), torch.eye(2)), etpf.RankHistogramFilter()]

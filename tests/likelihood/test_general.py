@@ -38,6 +38,7 @@ def test_missing_components_drop_out_with_finite_gradients(name):
     assert (gradient[:, 1] == 0).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FAMILIES)
 def test_the_default_filter_agrees_with_a_filter_on_a_grid(name):
     family, reference = FAMILIES[name]
@@ -89,6 +90,7 @@ def test_a_joint_density_refuses_a_partly_missing_row():
         likelihood.given([0.0, np.nan]).log_prob(particles)
 
 
+@pytest.mark.slow
 def test_simulated_counts_are_seeded_per_entry_and_leave_the_global_generator():
     likelihood = etpf.DistributionLikelihood(distributions.Poisson)
     before = torch.get_rng_state()

@@ -5,6 +5,7 @@ from tests.monitoring import browser
 from tests.monitoring.support import setting
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(browser.CHROMIUM is None, reason="Chromium is not on the PATH")
 def test_tensorboard_shows_curves_charts_images_and_the_sweep(tmp_path):
     pytest.importorskip("playwright", reason="playwright is not installed")

@@ -12,6 +12,8 @@ from tests.monitoring.support import setting, tags
 from torch_etpf.monitoring import images
 from torch_etpf.monitoring.events import EventFile
 
+pytestmark = pytest.mark.slow
+
 ROOT = Path(__file__).parents[2]
 TRAJECTORY, RANKS = "state/trajectory", "health/rank_histogram"
 

@@ -30,6 +30,7 @@ def assert_logged(folder, tag, expected, steps):
     np.testing.assert_allclose(values, expected[np.array(found) - 1], rtol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 def test_the_curves_are_the_runs_results(tmp_path, dtype):
     model, state, observations = setting(600, dtype=dtype)
@@ -72,6 +73,7 @@ def test_a_given_stride_thins_all_but_the_rmse(tmp_path):
     assert_logged(tmp_path, "health/spread", run.spread, [7, 14])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("seconds_to_draw", "steps"), [(0, [3, 6, 9, 12]), (4, [3, 11, 12])])
 def test_slow_images_are_drawn_less_often(tmp_path, monkeypatch, seconds_to_draw, steps):
     now, draw = [0.0], report.Report.draw
@@ -130,6 +132,7 @@ def second_entry_fails(t, x):
     return damped(t, x) * x.new_tensor([1, torch.nan if t >= 5 else 1, 1])[:, None, None]
 
 
+@pytest.mark.slow
 def test_a_batch_is_the_mean_of_its_live_entries_or_a_run_for_each(tmp_path):
     model, state, observations = setting(10, (3,), second_entry_fails)
     together = etpf.TensorBoardLogger(tmp_path / "mean")
@@ -203,6 +206,7 @@ def test_curves_appear_while_live_data_arrive(tmp_path, monkeypatch):
     assert curve(tmp_path, RMSE)[0] == [1, 2, 4]
 
 
+@pytest.mark.slow
 def test_the_logger_holds_few_cycles_and_no_graph(tmp_path, monkeypatch):
     def alive(model, state, observations):
         logger, references = etpf.TensorBoardLogger(tmp_path), []

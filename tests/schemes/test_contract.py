@@ -103,6 +103,7 @@ def test_an_entry_feels_neither_its_mate_nor_its_mates_failure(name):
     assert_close(together.mean[:, 0], alone.mean, rtol=0, atol=1e-10)
 
 
+@pytest.mark.slow
 @every_scheme
 def test_its_gradient_is_that_of_finite_differences(name):
     def log_likelihood(rate):

@@ -55,6 +55,7 @@ def assert_same(found, expected):
         assert torch.equal(getattr(found[1], name), getattr(expected[1], name))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cut", [5, 6, 11, 12])
 def test_a_resumed_training_equals_the_whole_and_logs_no_step_twice(cut, whole, tmp_path):
     with pytest.raises(Killed):
@@ -72,6 +73,7 @@ def test_a_resumed_training_equals_the_whole_and_logs_no_step_twice(cut, whole, 
     assert variance.value == pytest.approx(model.dynamics.noise.variance.value.item())
 
 
+@pytest.mark.slow
 def test_ctrl_c_keeps_the_step_that_was_under_way(whole, tmp_path):
     def interrupt(step):
         if step.number == 2:
@@ -98,6 +100,7 @@ def test_a_finished_training_can_be_extended_but_not_overwritten(whole, tmp_path
     assert_same(train(tmp_path, resume=True), whole)
 
 
+@pytest.mark.slow
 def test_a_write_that_fails_leaves_the_last_checkpoint(whole, tmp_path, monkeypatch):
     def torn(contents, file):
         file.write(b"PK")

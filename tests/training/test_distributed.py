@@ -10,6 +10,7 @@ import torch
 from tests.training.two_processes import fitted, plain_loop_gradients
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not torch.distributed.is_available(), reason="PyTorch was built without gloo")
 def test_two_processes_under_torchrun_get_the_gradients_of_one(tmp_path):
     with socket.socket() as probe:

@@ -9,6 +9,8 @@ import torch
 import torch_etpf as etpf
 from tests.oracles import unshipped
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def example(monkeypatch):

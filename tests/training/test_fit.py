@@ -29,6 +29,7 @@ def test_fit_is_the_plain_loop():
     assert result.gradient_norm.max() > 0.2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["adam", "lbfgs"])
 def test_fit_finds_the_maximum_of_the_exact_likelihood(kind):
     state, observations = linear_data(series=(8,), rows=12, members=200)
@@ -60,6 +61,7 @@ def test_batches_cover_every_series_with_its_own_inputs_and_errors():
     assert (parts @ parts.new_tensor([0.4, 0.4, 0.2])).item() == pytest.approx(whole.item())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize("series", [(), (3,), (2, 2)])
 def test_one_ensemble_serves_any_batch_of_series(series, dtype):

@@ -7,6 +7,8 @@ from torch.nn.utils import parameters_to_vector, vector_to_parameters
 import torch_etpf as etpf
 from tests.training.problems import DOUBLE, flat, kalman_log_likelihood, linear_data
 
+pytestmark = pytest.mark.slow
+
 
 def exact(**settings):
     return etpf.EnsembleTransform(gradient="exact", **settings)

@@ -20,6 +20,8 @@ from torch_etpf.experiments.config.pieces import PIECES
 from torch_etpf.experiments.config.schema import expanded_range
 
 _IMPORT = re.compile(r"[A-Za-z_][\w.]*:[A-Za-z_][\w.]*")
+# These are only for subclassing.
+_BASES = ("Likelihood", "Scheme", "Wrapper")
 
 
 @functools.cache
@@ -33,7 +35,7 @@ def registry() -> dict[str, Callable[..., Any]]:
     modules = {
         name: kind
         for name, kind in exported.items()
-        if isinstance(kind, type) and issubclass(kind, nn.Module)
+        if isinstance(kind, type) and issubclass(kind, nn.Module) and name not in _BASES
     }
     return {**modules, "gaspari_cohn": analysis.gaspari_cohn, **PIECES}
 

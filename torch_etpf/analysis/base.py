@@ -9,7 +9,8 @@ from torch_etpf.analysis.update import Update, where_informed
 from torch_etpf.analysis.weights import reweight
 from torch_etpf.core.callables import declared_keywords
 from torch_etpf.core.checks import checked_module
-from torch_etpf.core.context import Context, changed
+from torch_etpf.core.context import Context
+from torch_etpf.core.copies import changed
 from torch_etpf.core.ensemble import Ensemble
 from torch_etpf.core.law import GaussianLaw
 from torch_etpf.core.layout import Layout

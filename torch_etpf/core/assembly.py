@@ -34,6 +34,12 @@ def stacked(ensembles: Sequence[Ensemble]) -> Ensemble:
     return Ensemble._unchecked(particles, torch.stack([one.log_weights for one in ensembles]))
 
 
+def stacked_rows(rows: list[Tensor], like: Ensemble) -> Tensor:
+    """Rows `(..., K)`, lined up with the `(T, *batch)` of an ensemble from `stacked`."""
+    padding = [1] * (len(like.batch_shape) - rows[0].ndim)
+    return torch.stack(rows).view(len(rows), *padding, *rows[0].shape)
+
+
 def select_entries(mask: Tensor, chosen: Ensemble, other: Ensemble) -> Ensemble:
     """`chosen` in the batch entries where `mask` holds, and `other` in the rest."""
     particles = torch.where(mask[..., None, None], chosen.particles, other.particles)

@@ -2,11 +2,11 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
-from typing import Any
 
 import torch
 from torch import Tensor
 
+from torch_etpf.core.copies import changed
 from torch_etpf.core.law import GaussianLaw
 from torch_etpf.core.layout import Layout, sites_of
 from torch_etpf.core.move import Move
@@ -99,20 +99,6 @@ class Context:
         else:
             numbers = self.streams.draw(distribution, self.place + name, own, like)
         return numbers.expand(tuple(shape)) if self.local else numbers
-
-
-def changed(context: Context, **fields: Any) -> Context:
-    """`dataclasses.replace` without its cost. Each cycle makes a dozen contexts."""
-    other = object.__new__(Context)
-    other.__dict__.update(context.__dict__, **fields)
-    return other
-
-
-def with_noise_through(
-    context: Context, add_noise: Callable[[Tensor, GaussianLaw, Context], Tensor]
-) -> Context:
-    """The context whose `add_noise`, and that of its children, is left to this function."""
-    return changed(context, _add_noise=add_noise)
 
 
 def independent_draws(members: Tensor, law: GaussianLaw, context: Context) -> Tensor:

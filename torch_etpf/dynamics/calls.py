@@ -5,9 +5,9 @@ from collections.abc import Callable
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from torch_etpf.core.callables import declared_keywords
+from torch_etpf.core.callables import declared_keywords, signature_of
 from torch_etpf.core.checks import as_float_tensor
 from torch_etpf.core.context import Context
 from torch_etpf.dynamics.black_box import BlackBox
@@ -65,8 +65,7 @@ class Caller:
 
 
 def _lacks_default(function: Callable[..., Any], name: str) -> bool:
-    target = function.forward if isinstance(function, nn.Module) else function
-    return inspect.signature(target).parameters[name].default is inspect.Parameter.empty
+    return signature_of(function).parameters[name].default is inspect.Parameter.empty
 
 
 def checked_members(particles: Any) -> Tensor:

@@ -5,7 +5,8 @@ from collections.abc import Callable
 from torch import Tensor, nn
 
 from torch_etpf.core.checks import checked_positive
-from torch_etpf.core.context import Context, changed
+from torch_etpf.core.context import Context
+from torch_etpf.core.copies import changed
 from torch_etpf.dynamics.calls import Caller, checked_members, time_tensor
 from torch_etpf.dynamics.noise import GaussianNoise, checked_noise
 from torch_etpf.dynamics.steps import count_whole_steps

@@ -9,13 +9,8 @@ import torch
 from torch import Tensor
 
 from torch_etpf.core.checks import check_members
-from torch_etpf.core.context import (
-    Context,
-    DrawNoise,
-    changed,
-    independent_draws,
-    with_noise_through,
-)
+from torch_etpf.core.context import Context, DrawNoise, independent_draws
+from torch_etpf.core.copies import changed
 from torch_etpf.core.law import GaussianLaw
 from torch_etpf.core.move import Move, Split
 from torch_etpf.core.streams import RandomStreams
@@ -85,14 +80,14 @@ class Transition:
 
     def move(self, particles: Tensor, draws: Draws = None) -> Move:
         """As `sample`, with the record of where the members came from and of their last noise."""
-        noise, moved = _OpenNoise(particles, draws), particles
+        noise = _OpenNoise(particles, draws)
+        moved = members = particles
         if self._moves:
-            context = changed(self._context, streams=self._streams.fork(), time=self.start)
+            streams = self._streams.fork()
+            context = changed(self._context, streams=streams, time=self.start, _add_noise=noise.add)
             # The dynamics may work in place.
-            moved = self._dynamics(
-                particles.clone(), self.start, self.end, with_noise_through(context, noise.add)
-            )
-        members = self._checked(moved, particles) if self._moves else particles
+            moved = self._dynamics(particles.clone(), self.start, self.end, context)
+            members = self._checked(moved, particles)
         noise.check_all_used()
         return Move(particles, members, lambda: noise.split(moved))
 

@@ -8,7 +8,8 @@ from torch import Tensor, nn
 from torch_etpf.analysis.update import unchanged
 from torch_etpf.core.assembly import select_entries
 from torch_etpf.core.checks import check_count
-from torch_etpf.core.context import Context, changed
+from torch_etpf.core.context import Context
+from torch_etpf.core.copies import changed
 from torch_etpf.core.errors import NumericalError
 from torch_etpf.core.layout import Layout, present
 from torch_etpf.core.observations import Observation
@@ -43,7 +44,7 @@ class Cycler:
     ) -> None:
         self.dynamics, self.likelihood, self.scheme = dynamics, likelihood, scheme
         self.lag = check_count(scheme.lag, "A scheme's lag", 0)
-        self.layout, self.described = layout, scheme.describe_layout(layout, size)
+        self.described = scheme.describe_layout(layout, size)
         self.blank, self.tolerant = Context().with_layout(layout), tolerant
 
     def __call__(self, state: FilterState, row: Observation) -> tuple[FilterState, Cycle]:

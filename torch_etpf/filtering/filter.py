@@ -102,8 +102,9 @@ class Filter(nn.Module):
             check_row(observations[0], state.ensemble)
         callbacks = [callbacks] if callable(callbacks) else list(callbacks)
         direct = getattr(self.likelihood, "operator", ...) is None
-        cycler = self._cycler(state, on_failure, observations.names if direct else None)
-        recorder = Recorder(state, observations, keep, quantiles, cycler.layout.names)
+        names = observations.names if direct else None
+        cycler = self._cycler(state, on_failure, names)
+        recorder = Recorder(state, observations, keep, quantiles, names)
         try:
             with contextlib.ExitStack() as endings:
                 for callback in callbacks:

@@ -7,10 +7,11 @@ import torch
 from torch import Tensor
 
 from torch_etpf.core.assembly import equally_weighted
+from torch_etpf.core.copies import changed
 from torch_etpf.likelihood.bound import BoundLikelihood, gaussian_form
 from torch_etpf.likelihood.form import GaussianForm
 from torch_etpf.likelihood.gaussian import CorrelatedGaussian, IndependentGaussian
-from torch_etpf.likelihood.observed import ObservedLikelihood, variant
+from torch_etpf.likelihood.observed import ObservedLikelihood
 
 _ADVICE = "Subclass ObservedLikelihood and write its terms, or use DensityLikelihood."
 
@@ -56,7 +57,7 @@ def _as_terms(bound: BoundLikelihood, form: GaussianForm, particles: Tensor) -> 
     else:
         assert form.variance is not None and not callable(form.variance)
         whole = IndependentGaussian(form.values, form.operator, form.variance)
-    whole = variant(whole, weights=form.weights)._for_one_cycle()
+    whole = changed(whole, weights=form.weights)._for_one_cycle()
     # The form lacks any constant, such as the Jacobian of a change of y. The terms share it.
     constant = (bound.log_prob(particles) - whole.log_prob(particles)).mean(-1)
     count = form.count(particles)
@@ -74,7 +75,7 @@ class _Shifted(IndependentGaussian):
         return super().terms(predicted) + self.constant.to(predicted).unsqueeze(-2)
 
     def _selected(self, select: Callable[[Tensor], Tensor]) -> ObservedLikelihood:
-        return variant(super()._selected(select), constant=select(self.constant))
+        return changed(super()._selected(select), constant=select(self.constant))
 
 
 class _AtForecast(ObservedLikelihood):

@@ -9,6 +9,7 @@ from torch import Tensor
 from torch_etpf.core.assembly import equally_weighted
 from torch_etpf.core.checks import as_float_tensor, broadcasts_to
 from torch_etpf.core.context import Context
+from torch_etpf.core.copies import changed
 from torch_etpf.core.settings import (
     Setting,
     check_covariance,
@@ -19,7 +20,7 @@ from torch_etpf.core.settings import (
 from torch_etpf.likelihood.base import Likelihood
 from torch_etpf.likelihood.bound import BoundLikelihood
 from torch_etpf.likelihood.form import LOG_TWO_PI, GaussianForm
-from torch_etpf.likelihood.observed import ObservedLikelihood, present_components, variant
+from torch_etpf.likelihood.observed import ObservedLikelihood, present_components
 from torch_etpf.likelihood.operator import Operator, apply_operator
 
 
@@ -130,7 +131,7 @@ class IndependentGaussian(ObservedLikelihood):
 
     def _selected(self, select: Callable[[Tensor], Tensor]) -> ObservedLikelihood:
         variance = select(self.variance) if isinstance(self.variance, Tensor) else self.variance
-        return variant(self, variance=variance)
+        return changed(self, variance=variance)
 
     def _check_separable(self, predicted: Tensor, layer: str) -> None:
         """These terms always are."""
@@ -165,7 +166,7 @@ class CorrelatedGaussian(ObservedLikelihood):
                 "variance per component."
             )
         independent = IndependentGaussian(self.values, self.operator, diagonal)
-        return variant(independent, observed=self.observed, weights=self.weights)
+        return changed(independent, observed=self.observed, weights=self.weights)
 
     def log_prob(self, particles: Tensor) -> Tensor:
         residuals, constant = self.gaussian().whiten(equally_weighted(particles))

@@ -2,9 +2,10 @@
 
 from torch import Tensor
 
+from torch_etpf.core.copies import changed
 from torch_etpf.core.sites import Sites
 from torch_etpf.likelihood.form import GaussianForm
-from torch_etpf.likelihood.observed import ObservedLikelihood, checked_moments, variant
+from torch_etpf.likelihood.observed import ObservedLikelihood, checked_moments
 from torch_etpf.likelihood.operator import Columns
 
 
@@ -27,7 +28,7 @@ def site_likelihood(
     weights = weights.expand(values.shape)
     observed = weights > 0
     local = whole._selected(lambda row: sites.gather_row(row, batch))
-    return variant(
+    return changed(
         local or _WholeRows(whole, predicted, sites),
         values=values,
         observed=observed if skip_empty and not observed.any(-1).all() else None,

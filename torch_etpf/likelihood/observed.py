@@ -3,18 +3,17 @@
 import warnings
 from abc import abstractmethod
 from collections.abc import Callable
-from typing import Any, Self, TypeVar
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
 from torch_etpf.core.checks import all_finite, as_float_tensor, broadcasts_to
+from torch_etpf.core.copies import changed
 from torch_etpf.core.errors import FilterWarning, NoGaussianFormError
 from torch_etpf.likelihood.bound import BoundLikelihood, as_column, weighted
 from torch_etpf.likelihood.form import GaussianForm
 from torch_etpf.likelihood.operator import Columns, Operator, Remembered, apply_operator
-
-Observed = TypeVar("Observed", bound="ObservedLikelihood")
 
 
 class ObservedLikelihood(BoundLikelihood):
@@ -84,7 +83,7 @@ class ObservedLikelihood(BoundLikelihood):
 
     def composed(self, function: Operator) -> Self:
         operator = self.operator
-        return variant(self, operator=lambda x: apply_operator(operator, function(x)))
+        return changed(self, operator=lambda x: apply_operator(operator, function(x)))
 
     def tapered(self, weights: Tensor) -> "ObservedLikelihood":
         weights = as_float_tensor(weights, "The taper")
@@ -115,7 +114,7 @@ class ObservedLikelihood(BoundLikelihood):
     def _for_one_cycle(self) -> Self:
         if self.operator is None or isinstance(self.operator, Remembered | Columns):
             return self
-        return variant(self, operator=Remembered(self.operator))
+        return changed(self, operator=Remembered(self.operator))
 
     def _fitting(self, predicted: Tensor) -> Tensor:
         """Return `predicted`, unless it does not fit the observation."""
@@ -149,7 +148,7 @@ class ObservedLikelihood(BoundLikelihood):
         if not all_finite(factor) or (factor < 0).any():
             raise ValueError(f"A likelihood's {name} must be finite and not negative.")
         weights = torch.ones_like(self.values) if self.weights is None else self.weights
-        return variant(self, weights=weights.to(factor.device) * factor)
+        return changed(self, weights=weights.to(factor.device) * factor)
 
     def _check_components(self, count: int) -> None:
         if count != self.values.shape[-1]:
@@ -157,13 +156,6 @@ class ObservedLikelihood(BoundLikelihood):
                 f"The observation has {self.values.shape[-1]} components, but the likelihood "
                 f"predicts {count}. Check its operator, which is the identity by default."
             )
-
-
-def variant(bound: Observed, **changes: Any) -> Observed:
-    """A shallow copy with some attributes changed, whatever its class's constructor takes."""
-    other = object.__new__(type(bound))
-    vars(other).update(vars(bound), **changes)
-    return other
 
 
 def weighted_terms(bound: ObservedLikelihood, predicted: Tensor) -> Tensor:

@@ -8,7 +8,8 @@ from torch import Tensor, nn
 
 from torch_etpf.analysis.base import NoiseSampler, sampler_of
 from torch_etpf.analysis.update import Update, unchanged, where_informed
-from torch_etpf.core.context import Context, changed
+from torch_etpf.core.context import Context
+from torch_etpf.core.copies import changed
 from torch_etpf.core.ensemble import Ensemble
 from torch_etpf.core.law import GaussianLaw
 from torch_etpf.core.move import Move

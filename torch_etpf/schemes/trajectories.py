@@ -30,14 +30,15 @@ class Trajectories(Scheme):
         self, ensemble: Ensemble, legs: Sequence[Leg], context: Context
     ) -> tuple[Ensemble, Update]:
         whole = ensemble.particles.shape[-1]
-        size = whole // self.length
-        context = context.with_layout(replace(context.layout, earlier=whole - size))
-        return self.scheme.cycle(ensemble, [_lengthened(leg, size, whole) for leg in legs], context)
+        layout = self._with_earlier(context.layout, whole)
+        legs = [_lengthened(leg, whole - layout.earlier, whole) for leg in legs]
+        return self.scheme.cycle(ensemble, legs, context.with_layout(layout))
 
     def describe_layout(self, layout: Layout, size: int) -> Layout:
-        return self.scheme.describe_layout(
-            replace(layout, earlier=size - size // self.length), size
-        )
+        return self.scheme.describe_layout(self._with_earlier(layout, size), size)
+
+    def _with_earlier(self, layout: Layout, size: int) -> Layout:
+        return replace(layout, earlier=size - size // self.length)
 
 
 def _lengthened(leg: Leg, size: int, whole: int) -> Leg:

@@ -11,7 +11,8 @@ from torch_etpf.analysis.base import ClearWrapper, evidence_of
 from torch_etpf.analysis.local.taper import home_sites, neighbour_lists
 from torch_etpf.analysis.update import Update
 from torch_etpf.core.assembly import equally_weighted, rebatched
-from torch_etpf.core.context import Context, changed
+from torch_etpf.core.context import Context
+from torch_etpf.core.copies import changed
 from torch_etpf.core.ensemble import Ensemble
 from torch_etpf.core.errors import NumericalError
 from torch_etpf.core.layout import Layout, at_sites, reflected
@@ -89,9 +90,8 @@ class Localized(ClearWrapper):
             raise ValueError("This analysis is already localised. Use one Localized.")
         size = ensemble.particles.shape[-1]
         # Sites see only predictions, so the bounds of a layer among them must act before that.
-        if (
-            inside := self.describe_layout(Layout(extra=context.layout.extra), size)
-        ).bounds is not None:
+        inside = self.describe_layout(Layout(extra=context.layout.extra), size)
+        if inside.bounds is not None:
             bound = bound.composed(functools.partial(reflected, inside))
         whole, predicted = componentwise(
             bound, ensemble.particles, "Localized", self.observation_count
@@ -118,20 +118,15 @@ class Localized(ClearWrapper):
         taper = predicted.new_ones(count, 1)
         # The other slots only cost time, unless a remembered tensor has a place for each.
         if any(value.ndim > depth + 1 for value in memory.values()):
-            slots, around = (
-                self._home_slots.to(homes).unsqueeze(-1),
-                self.components.to(homes)[homes],
-            )
+            slots = self._home_slots.to(homes).unsqueeze(-1)
+            around = self.components.to(homes)[homes]
             components = around.scatter(-1, slots, components)
             taper = predicted.new_zeros(around.shape).scatter(-1, slots, taper)
         alone = Sites(homes, components, taper, len(self.taper), count)
-        members, local = (
-            _members_at(alone, ensemble, predicted),
-            site_likelihood(whole, predicted, alone),
-        )
-        return evidence_of(self.analysis, members, local, _context_at(alone, context, memory)).sum(
-            0
-        )
+        members = _members_at(alone, ensemble, predicted)
+        inner = _context_at(alone, context, memory)
+        local = site_likelihood(whole, predicted, alone)
+        return evidence_of(self.analysis, members, local, inner).sum(0)
 
 
 def _members_at(sites: Sites, ensemble: Ensemble, predicted: Tensor) -> Ensemble:

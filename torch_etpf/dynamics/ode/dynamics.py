@@ -8,7 +8,8 @@ from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
 from torch_etpf.core.checks import check_choice, checked_positive
-from torch_etpf.core.context import Context, changed
+from torch_etpf.core.context import Context
+from torch_etpf.core.copies import changed
 from torch_etpf.dynamics.calls import Caller, Field, checked_members, failed_mask
 from torch_etpf.dynamics.noise import GaussianNoise, checked_noise
 from torch_etpf.dynamics.ode.compiled import compiled_stepper

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torch_etpf.analysis.algebra.innovation import Innovation
 from torch_etpf.analysis.weights import log_likelihoods
-from torch_etpf.core.assembly import stacked
+from torch_etpf.core.assembly import stacked, stacked_rows
 from torch_etpf.core.ensemble import Ensemble, effective_size
 from torch_etpf.filtering.cycle import Cycle
 from torch_etpf.likelihood.bound import BoundLikelihood, gaussian_form, plain_form
@@ -89,10 +89,9 @@ def _questions(cycles: Sequence[Cycle]) -> list[_Question]:
             questions.append(_Question(row, cycle.forecast, cycle.likelihood))
         else:
             plain.setdefault((form.variance, form.values.shape), {})[row] = form.values
-    for (variance, shape), values in plain.items():
+    for (variance, _), values in plain.items():
         forecast = stacked([cycles[row].forecast for row in values])
-        padding = [1] * (len(forecast.batch_shape) - len(shape))
-        y = torch.stack(list(values.values())).view(len(values), *padding, *shape)
+        y = stacked_rows(list(values.values()), forecast)
         questions.append(_Question(list(values), forecast, IndependentGaussian(y, None, variance)))
     return questions
 

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_etpf.core.assembly import stacked
+from torch_etpf.core.assembly import stacked, stacked_rows
 from torch_etpf.core.ensemble import Ensemble
 from torch_etpf.core.linalg import safe_sqrt
 from torch_etpf.filtering.cycle import Cycle
@@ -91,7 +91,8 @@ class _Stack:
     def truth(self) -> Tensor:
         unknown = torch.full_like(self.mean[0], torch.nan)
         rows = [cycle.observation.truth for cycle in self.cycles]
-        return self._over_batch(torch.stack([unknown if row is None else row for row in rows]))
+        truths = [unknown if row is None else row for row in rows]
+        return stacked_rows(truths, self.analysis).to(self.mean)
 
     @cached_property
     def diagnostics(self) -> Diagnostics:
@@ -103,11 +104,6 @@ class _Stack:
                 [cycle.diagnostics["effective_size"] for cycle in self.cycles]
             ).detach()
         return self.diagnostics.effective_size()
-
-    def _over_batch(self, rows: Tensor) -> Tensor:
-        """Rows `(T, ..., K)` of the particles' type, lined up with `(T, *batch, K)`."""
-        like = self.cycles[0].analysis.particles
-        return rows.to(like).view(len(rows), *[1] * (like.ndim - rows.ndim), *rows.shape[1:])
 
 
 _FORMULAS: dict[str, Callable[[_Stack], Tensor]] = {

@@ -1,5 +1,7 @@
 """The Kalman algebra of an ensemble against one observation."""
 
+import functools
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import torch
@@ -13,6 +15,10 @@ from torch_etpf.likelihood.form import GaussianForm
 
 # Past this ratio of forecast to error variance, eigh would lose the small eigenvalues.
 _STIFF = 1e4
+# Past this one, a solve with the Gram matrix would lose half of χ²'s digits.
+_TOO_STIFF_TO_SOLVE = 1e8
+# At these ratios of forecast to error deviation, round-off is up to a tenth of the new variance.
+_MAX_SPREAD = {torch.float32: 3e5, torch.float64: 3e13}
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,10 +62,15 @@ class Innovation:
 
         Any orthogonal basis gives the same update, so the basis needs no gradient.
         """
-        left, _, right = torch.linalg.svd(finite_or_zero(self.scaled.detach()), full_matrices=False)
+        finite = finite_or_zero(self.scaled.detach())
+        left, values, right = torch.linalg.svd(finite, full_matrices=False)
         if self.by_member:
-            return replace(self, scaled=left.mT @ self.scaled, basis=left)
-        return replace(self, scaled=self.scaled @ right.mT, basis=right.mT)
+            basis, turned, exact = left, left.mT @ self.scaled, values.unsqueeze(-1) * right
+        else:
+            basis, turned, exact = right.mT, self.scaled @ right.mT, left * values.unsqueeze(-2)
+        # The product leaks round-off from the largest direction into the others, where a sharp
+        # sensor magnifies it. So it gives only the gradient, and any NaN.
+        return replace(self, scaled=exact + (turned - turned.detach()), basis=basis)
 
     def regress(self, rows: Tensor, middle: Tensor, state: Tensor) -> Tensor:
         """rows · f(SᵀS) Sᵀ · state, given `middle` = f(gram)."""
@@ -73,17 +84,30 @@ class Innovation:
 
     def chi_squared(self, inverse: Tensor | None = None) -> Tensor:
         """dᵀ(I + SᵀS)⁻¹d. `inverse` is (I + gram)⁻¹, if it is at hand."""
-        vector = self.mean @ self.scaled.mT if self.by_member else self.mean
-        if self.basis is not None and not self.by_member:
-            vector = vector @ self.basis
-        if inverse is None:
-            matrix = self.gram()
-            matrix = matrix + torch.ones_like(matrix[..., 0]).diag_embed()
-            solved = torch.linalg.solve_ex(matrix, vector.mT).result.mT
-        else:
-            solved = vector @ inverse
-        form = (solved * vector).sum((-2, -1))
-        return self.mean.square().sum((-2, -1)) - form if self.by_member else form
+        if inverse is not None:
+            return self._chi_squared(lambda vector: vector @ inverse)
+        gram = self.gram()
+        stiff = gram.diagonal(dim1=-2, dim2=-1).amax(-1) > _TOO_STIFF_TO_SOLVE
+        if not stiff.any():
+            return self._chi_squared(functools.partial(_solved, gram))
+        # Entry by entry, so that no figure depends on what it is scored with.
+        others = functools.partial(_solved, gram.masked_fill(stiff[..., None, None], 0.0))
+        aligned = self.aligned()
+        careful = aligned.chi_squared(kalman_factors(aligned.gram(), diagonal=True)[0])
+        return torch.where(stiff, careful, self._chi_squared(others))
+
+    def _chi_squared(self, solve: Callable[[Tensor], Tensor]) -> Tensor:
+        """`solve` multiplies a row by (I + gram)⁻¹."""
+        if not self.by_member:
+            vector = self.mean if self.basis is None else self.mean @ self.basis
+            return (solve(vector) * vector).sum((-2, -1))
+        vector = self.mean @ self.scaled.mT
+        solved = solve(vector)
+        if self.basis is None:
+            return self.mean.square().sum((-2, -1)) - (solved * vector).sum((-2, -1))
+        # That difference cancels when S is large. This is the same as a sum of squares.
+        misfit = self.mean - solved @ self.scaled
+        return misfit.square().sum((-2, -1)) + solved.square().sum((-2, -1))
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,6 +125,7 @@ class KalmanStep:
         innovation = Innovation.of(ensemble.with_particles(residuals))
         gram = innovation.gram()
         if stiff := bool((gram.diagonal(dim1=-2, dim2=-1) > _STIFF).any()):
+            _check_round_off(innovation, ensemble.particles.dtype)
             innovation = innovation.aligned()
             gram = innovation.gram()
         gain, shrink, log_determinant = kalman_factors(gram, diagonal=stiff)
@@ -111,3 +136,23 @@ class KalmanStep:
                 ~log_evidence.isfinite(),
             )
         return cls(innovation, gain, shrink, log_evidence.to(ensemble.particles.dtype))
+
+
+def _solved(gram: Tensor, vector: Tensor) -> Tensor:
+    matrix = gram + torch.ones_like(gram[..., 0]).diag_embed()
+    return torch.linalg.solve_ex(matrix, vector.mT).result.mT
+
+
+def _check_round_off(innovation: Innovation, dtype: torch.dtype) -> None:
+    """A step shrinks the spread to the error's, but the round-off of the old members stays."""
+    spread = torch.linalg.vector_norm(innovation.scaled.detach(), dim=-2).amax(-1)
+    swamped = spread > _MAX_SPREAD[dtype]
+    if swamped.any():
+        wider = "" if dtype == torch.float64 else " Or use float64."
+        raise NumericalError(
+            f"The forecast's spread is {spread[swamped].max():.1e} times the observation error's, "
+            f"so round-off in {str(dtype).removeprefix('torch.')} would swamp a Kalman step. Look "
+            f"for a member that has run away, narrow the prior, or raise the error's "
+            f"variance.{wider}",
+            swamped,
+        )

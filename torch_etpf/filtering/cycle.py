@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torch_etpf.core.ensemble import Ensemble
 from torch_etpf.core.observations import Observation
+from torch_etpf.core.streams import Seed
 from torch_etpf.likelihood.bound import BoundLikelihood
 
 
@@ -23,6 +24,7 @@ class Cycle:
         diagnostics: The analysis's own figures.
         likelihood: The bound likelihood of these members, or None when the whole row is missing.
         failed: The mask of batch entries that have failed, or None when there are none.
+        seed: The filter's seed, or one per batch entry. It breaks ties in the truth's rank.
     """
 
     number: int
@@ -33,3 +35,4 @@ class Cycle:
     diagnostics: Mapping[str, Tensor]
     likelihood: BoundLikelihood | None
     failed: Tensor | None = None
+    seed: Seed = 0

@@ -90,7 +90,9 @@ class Cycler:
             (*rows[:-1], rows[-1].mapped(torch.clone))[-self.lag :] if self.lag else (),
         )
         evidence, diagnostics = update.log_evidence, update.diagnostics
-        return after, Cycle(number, row, forecast, analysis, evidence, diagnostics, bound, failed)
+        return after, Cycle(
+            number, row, forecast, analysis, evidence, diagnostics, bound, failed, state.seed
+        )
 
     def _context(
         self, state: FilterState, row: Observation, cycle: int, failed: Tensor | None

@@ -1,6 +1,6 @@
 """Scores of weighted ensembles."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
@@ -23,11 +23,25 @@ def crps(ensemble: Ensemble, truth: Tensor) -> Tensor:
     return (weights * (errors.abs() - half_spread)).sum(-1).mean(-1)
 
 
-def ranks(ensemble: Ensemble, truth: Tensor) -> Tensor:
-    """M times the weight below the truth, rounded, per component; −1 where the truth is NaN."""
-    below = ensemble.particles < truth.unsqueeze(-2)
-    share = (ensemble.weights.unsqueeze(-1) * below).sum(-2)
-    return (ensemble.size * share).round().long().masked_fill(truth.isnan(), -1)
+def ranks(ensemble: Ensemble, truth: Tensor, uniforms: Callable[[], Tensor]) -> Tensor:
+    """M times the weight below the truth, rounded, per component; −1 where the truth is NaN.
+
+    Where members equal the truth, each rank from below them to above them is as likely. Only then
+    is `uniforms` called, for numbers in [0, 1) that broadcast to the result.
+    """
+
+    def counted(members: Tensor) -> Tensor:
+        share = (ensemble.weights.unsqueeze(-1) * members).sum(-2)
+        return (ensemble.size * share).round().long()
+
+    below, tied = (
+        ensemble.particles < truth.unsqueeze(-2),
+        ensemble.particles == truth.unsqueeze(-2),
+    )
+    rank = counted(below)
+    if tied.any():
+        rank = rank + (uniforms() * (counted(below | tied) - rank + 1)).long()
+    return rank.masked_fill(truth.isnan(), -1)
 
 
 def quantiles(ensemble: Ensemble, levels: Sequence[float]) -> Tensor:

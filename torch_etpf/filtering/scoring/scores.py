@@ -10,6 +10,7 @@ from torch import Tensor
 from torch_etpf.core.assembly import stacked, stacked_rows
 from torch_etpf.core.ensemble import Ensemble
 from torch_etpf.core.linalg import safe_sqrt
+from torch_etpf.core.streams import RandomStreams
 from torch_etpf.filtering.cycle import Cycle
 from torch_etpf.filtering.scoring import metrics
 from torch_etpf.filtering.scoring.diagnostics import Diagnostics
@@ -98,6 +99,15 @@ class _Stack:
     def diagnostics(self) -> Diagnostics:
         return Diagnostics(self.cycles, self.problems)
 
+    def tie_breakers(self) -> Tensor:
+        """Uniform numbers, `(T, *batch, N)`, that depend only on an entry's seed and the cycle."""
+        shape, rows = self.mean.shape[1:], []
+        for cycle in self.cycles:
+            drawn = shape[-1:] if isinstance(cycle.seed, int) else shape
+            streams = RandomStreams(cycle.seed, cycle.number)
+            rows.append(streams.draw("uniform", "ties of ranks", drawn, self.mean).expand(shape))
+        return torch.stack(rows).double()
+
     def effective_size(self) -> Tensor:
         if "effective_size" in self.cycles[0].diagnostics:
             return torch.stack(
@@ -116,7 +126,7 @@ _FORMULAS: dict[str, Callable[[_Stack], Tensor]] = {
     "rmse": lambda stack: metrics.rmse(stack.mean, stack.truth),
     "forecast_rmse": lambda stack: metrics.rmse(stack.forecast.mean, stack.truth),
     "crps": lambda stack: metrics.crps(stack.analysis, stack.truth),
-    "ranks": lambda stack: metrics.ranks(stack.analysis, stack.truth),
+    "ranks": lambda stack: metrics.ranks(stack.analysis, stack.truth, stack.tie_breakers),
     "forecast_mean": lambda stack: stack.forecast.mean,
     "particles": lambda stack: stack.analysis.particles,
     "log_weights": lambda stack: stack.analysis.log_weights,

@@ -76,7 +76,10 @@ def test_with_nothing_kept_no_tensors_pile_up():
             counts.append(sum(type(item) is torch.Tensor for item in gc.get_objects()))
 
     model = etpf.Filter(still(), etpf.GaussianLikelihood(1.0), etpf.ImportanceWeighting())
-    model(model.init(randn(5, 1)), etpf.Observations(range(1024), randn(1024)), [count], keep=())
+    with pytest.warns(etpf.FilterWarning, match="collapsed weights"):
+        model(
+            model.init(randn(5, 1)), etpf.Observations(range(1024), randn(1024)), [count], keep=()
+        )
     assert counts[1] <= counts[0]
 
 

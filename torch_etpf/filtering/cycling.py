@@ -18,6 +18,7 @@ from torch_etpf.dynamics.transition import Transition
 from torch_etpf.filtering.checks import checked_outcome
 from torch_etpf.filtering.cycle import Cycle
 from torch_etpf.filtering.failures import locate, with_failures, with_stand_ins
+from torch_etpf.filtering.scoring.doubts import with_doubts
 from torch_etpf.filtering.state import FilterState, PastRow, failed_entries
 from torch_etpf.likelihood.bound import BoundLikelihood
 from torch_etpf.likelihood.rows import bind
@@ -51,7 +52,7 @@ class Cycler:
         """One cycle, repeated without each batch entry that fails if that is allowed."""
         while True:
             try:
-                return self._cycle(state, row)
+                after, cycle = self._cycle(state, row)
             except Exception as error:
                 marked = None
                 if self.tolerant and isinstance(error, NumericalError):
@@ -60,6 +61,8 @@ class Cycler:
                     locate(error, state.cycle + 1, row.time)
                     raise
                 state = marked
+            else:
+                return with_doubts(after, cycle), cycle
 
     def _cycle(self, state: FilterState, row: Observation) -> tuple[FilterState, Cycle]:
         failed, number, ensemble = failed_entries(state), state.cycle + 1, state.ensemble
@@ -88,6 +91,7 @@ class Cycler:
             state.warned,
             # A copy, since live data may come in one buffer.
             (*rows[:-1], rows[-1].mapped(torch.clone))[-self.lag :] if self.lag else (),
+            state.doubts,
         )
         evidence, diagnostics = update.log_evidence, update.diagnostics
         return after, Cycle(

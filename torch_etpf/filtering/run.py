@@ -40,6 +40,7 @@ class Run:
             near 1 in a healthy filter, and NaN without an observation or a variance.
         crps: The continuous ranked probability score, averaged over components.
         ranks: The truth's rank among the members, `(T, *batch, N)`; −1 where it is unknown.
+            Ties are broken evenly, from the state's seed.
         quantiles: `(T, *batch, Q, N)`, at `quantile_levels`.
         forecast_mean: `(T, *batch, N)`. Kept only on request.
         particles: `(T, *batch, M, N)`. Kept only on request.
@@ -75,6 +76,16 @@ class Run:
     def failures(self) -> tuple[Failure, ...]:
         """Which batch entries failed, when and why."""
         return self.state.failures
+
+    @property
+    def collapsed_cycles(self) -> Tensor:
+        """The cycles since `init` whose log-likelihood rests on collapsed weights, `(*batch,)`."""
+        return self.state.collapsed_cycles
+
+    @property
+    def guard_trips(self) -> Tensor:
+        """The cycles since `init` in which the guard changed the model, `(*batch,)`."""
+        return self.state.guard_trips
 
     @property
     def rank_histogram(self) -> Tensor | None:

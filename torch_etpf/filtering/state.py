@@ -39,6 +39,22 @@ class PastRow(NamedTuple):
         return PastRow(self.start, Observation(self.row.time, **tensors))
 
 
+class Doubts(NamedTuple):
+    """Counts of cycles, by flat batch entry. An empty tuple stands for zeros.
+
+    Attributes:
+        collapses: Those whose log-likelihood rests on collapsed weights.
+        trips: Those in which the guard tripped.
+        rests: Those without data.
+        warned: The kinds of doubt that have been warned of.
+    """
+
+    collapses: tuple[int, ...] = ()
+    trips: tuple[float, ...] = ()
+    rests: tuple[int, ...] = ()
+    warned: tuple[str, ...] = ()
+
+
 @dataclass(frozen=True, eq=False)
 class FilterState:
     """A filter between two cycles. Make one with `Filter.init`.
@@ -53,6 +69,7 @@ class FilterState:
         surprise: Each entry's running mean of χ², behind the warning that the track is lost.
         warned: Whether that warning has been given.
         recent: The last rows, oldest first, for a scheme with a lag.
+        doubts: What is behind `collapsed_cycles`, `guard_trips` and their warnings.
     """
 
     ensemble: Ensemble
@@ -64,6 +81,17 @@ class FilterState:
     surprise: tuple[float, ...] = ()
     warned: bool = False
     recent: tuple[PastRow, ...] = ()
+    doubts: Doubts = field(default_factory=Doubts)
+
+    @property
+    def collapsed_cycles(self) -> Tensor:
+        """The cycles so far whose log-likelihood rests on collapsed weights, `(*batch,)`."""
+        return self._by_entry(self.doubts.collapses, torch.int64)
+
+    @property
+    def guard_trips(self) -> Tensor:
+        """The guard's trips so far, `(*batch,)`. In `Localized`, each site counts for its share."""
+        return self._by_entry(self.doubts.trips, self.ensemble.particles.dtype)
 
     def detach(self) -> "FilterState":
         """The same state without its autograd history, to start a new training window."""
@@ -119,6 +147,7 @@ class FilterState:
             "failures": [asdict(failure) for failure in self.failures],
             "surprise": self.surprise,
             "warned": self.warned,
+            "doubts": self.doubts._asdict(),
             **({"recent": recent} if recent else {}),
         }
 
@@ -137,7 +166,14 @@ class FilterState:
             tuple(record["surprise"]),
             bool(record["warned"]),
             tuple(PastRow(row.pop("start"), Observation(**row)) for row in recent),
+            Doubts(**{name: tuple(part) for name, part in record.get("doubts", {}).items()}),
         )
+
+    def _by_entry(self, counts: tuple[float, ...], dtype: torch.dtype) -> Tensor:
+        batch, like = self.ensemble.batch_shape, self.ensemble.particles
+        if len(counts) != batch.numel():
+            return like.new_zeros(batch, dtype=dtype)
+        return like.new_tensor(counts, dtype=dtype).view(batch)
 
 
 def stored(tensor: Tensor) -> Tensor:

@@ -67,6 +67,7 @@ class Progress:
         steps: Each step's loss, RMSE and gradient norm.
         validations: Each epoch's validation loss and RMSE.
         epoch_start: How many steps came before this epoch.
+        warned: The kinds of doubt about the log-likelihood that have been warned of.
     """
 
     epoch: int = 0
@@ -79,6 +80,7 @@ class Progress:
     best_epoch: int = 0
     best_loss: float = math.inf
     best_parameters: dict[str, Tensor] | None = None
+    warned: list[str] = field(default_factory=list)
 
     def to_dict(self) -> dict[str, Any]:
         """The fields, with the long history as one tensor."""

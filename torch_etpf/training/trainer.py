@@ -10,9 +10,10 @@ from torch.optim.lr_scheduler import LRScheduler, ReduceLROnPlateau
 
 from torch_etpf.core.errors import FilterWarning, NumericalError
 from torch_etpf.filtering import FilterState
+from torch_etpf.filtering.scoring.doubts import GUARD
 from torch_etpf.training.checkpoint import copied_tensors
 from torch_etpf.training.curves import Curves
-from torch_etpf.training.objective import Objective
+from torch_etpf.training.objective import Objective, Score
 from torch_etpf.training.records import Progress, TrainingStep
 from torch_etpf.training.series import Series
 from torch_etpf.training.update import guarded_step
@@ -56,10 +57,7 @@ class Trainer:
         batch = self.series.batches(progress.epoch, self.batch_size)[progress.batch]
         rows, rate = self.windows[progress.window], float(self.optimizer.param_groups[0]["lr"])
         attempt = guarded_step(
-            self.optimizer,
-            lambda: self.objective.score(self.series, batch, rows, progress.epoch, self.carried),
-            self.clip,
-            self.objective.group,
+            self.optimizer, lambda: self._score(batch, rows), self.clip, self.objective.group
         )
         score = attempt.score
         if self.scheduler is not None and self.schedule_each_step:
@@ -130,6 +128,16 @@ class Trainer:
                 "No step had a usable gradient, so nothing was learned. Check that the optimiser "
                 "holds this model's parameters, and that the likelihood depends on them."
             )
+
+    def _score(self, batch: list[int], rows: range) -> Score:
+        """Score a window. Each kind of doubt warns once in the whole training."""
+        progress = self.progress
+        # A model that is still wrong is expected to trip the guard. A collapse bends the loss in
+        # any epoch, and training may then hide it by learning too large a variance.
+        quiet = (*progress.warned, *([GUARD] if progress.epoch + 1 < self.epochs else []))
+        score = self.objective.score(self.series, batch, rows, progress.epoch, self.carried, quiet)
+        progress.warned += score.warned
+        return score
 
 
 def _warn(message: str) -> None:

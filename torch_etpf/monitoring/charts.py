@@ -64,6 +64,8 @@ CHARTS = {
 }
 WORST_RMSE = "rmse/worst_entry"
 FAILED = "health/failed_entries"
+TRANSFORM_SHARE = "method/transform_share"
+GUARD_TRIPS = "method/guard_trips"
 
 
 def descriptions() -> dict[str, str]:
@@ -71,6 +73,10 @@ def descriptions() -> dict[str, str]:
     texts = {
         WORST_RMSE: "The largest analysis RMSE in the batch.",
         FAILED: "Batch entries that have failed. They are left out of the other curves.",
+        TRANSFORM_SHARE: "The share of the likelihood that the transform took. A Kalman step took "
+        "the rest.",
+        GUARD_TRIPS: "The guard's trips so far. Each adds spread that the model does not have. "
+        "Healthy: flat, or rising by a few in 100 cycles.",
     }
     for chart in CHARTS.values():
         texts[chart.tag] = chart.description

@@ -27,8 +27,9 @@ _IMAGES_SHARE_OF_TIME = 0.05
 class TensorBoardLogger:
     """A callback and context manager that writes a run's curves and images for TensorBoard.
 
-    The step is the cycle's number. `rmse/analysis` is logged at every cycle and the other curves
-    are thinned. Cycles are scored in blocks, about once a second at the slowest.
+    The step is the cycle's number. `rmse/analysis` is logged at every cycle, and
+    `method/guard_trips` at every trip. The other curves are thinned. Cycles are scored in blocks,
+    about once a second at the slowest.
 
     A logger that starts at cycle k hides whatever its folder holds from cycle k on, so a resumed
     run shows no cycle twice. No file is changed or removed.
@@ -67,6 +68,7 @@ class TensorBoardLogger:
         )
         self._cycles: list[Cycle] = []
         self._clock: list[float] = []
+        self._trips: list[tuple[float, ...]] = []
         self._expected: tuple[Any, ...] = ()
         self._capacity = 1
         self._flushed_at = time.time()
@@ -81,6 +83,7 @@ class TensorBoardLogger:
         self._expected = (cycle.number + 1, form)
         now = time.time()
         self._clock.append(now)
+        self._trips.append(state.doubts.trips)
         self._cycles.append(cycle)
         if (
             len(self._cycles) >= self._capacity
@@ -105,13 +108,13 @@ class TensorBoardLogger:
         """Write every cycle so far. Call it before saving a state that you may resume from."""
         if self._cycles:
             try:
-                self._report.add(self._cycles, self._clock)
+                self._report.add(self._cycles, self._clock, self._trips)
             except Exception:
                 # Cycles that cannot be scored must not fail again on closing. After Ctrl-C they
                 # stay, and are written then.
-                self._cycles, self._clock = [], []
+                self._cycles, self._clock, self._trips = [], [], []
                 raise
-            self._cycles, self._clock = [], []
+            self._cycles, self._clock, self._trips = [], [], []
         self._flushed_at = time.time()
         self._report.commit()
         if self._flushed_at >= self._images_due:

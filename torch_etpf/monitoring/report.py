@@ -16,6 +16,7 @@ from torch_etpf.monitoring.averages import TrailingMean, batch_mean
 from torch_etpf.monitoring.charts import CHARTS
 from torch_etpf.monitoring.events import EventFile, run_folder
 from torch_etpf.monitoring.history import RECENT_CYCLES, History
+from torch_etpf.monitoring.method import transform_shares, trip_counts, tripped_rows
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -75,8 +76,11 @@ class Report:
         if self._images and not (self._history and self._history.fits(entries, ensemble.size)):
             self._history = History(self._shown, entries, ensemble.size)
 
-    def add(self, cycles: list[Cycle], clock: list[float]) -> None:
-        """Score cycles that follow each other, and add their points."""
+    def add(self, cycles: list[Cycle], clock: list[float], trips: list[tuple[float, ...]]) -> None:
+        """Score cycles that follow each other, and add their points.
+
+        `trips` holds the guard's count after each of them, as a state does.
+        """
         numbers = np.arange(len(cycles)) + cycles[0].number
         picked = np.flatnonzero(numbers % self._strides(numbers) == 0)
         dense = _scored(cycles, _DENSE)
@@ -98,6 +102,7 @@ class Report:
                 if name in averages:
                     averages[name] = averages[name][picked]
             self._add_thinned(wall_times[picked], numbers[picked], scores, averages)
+        self._add_method(wall_times, numbers, cycles, trips, picked)
         if self._history:
             recent = cycles[-RECENT_CYCLES:]
             self._history.add(recent, ranks=sparse.get("ranks"), **_scored(recent, _MOMENTS))
@@ -166,6 +171,24 @@ class Report:
             if "rmse" in scores:
                 curves[charts.WORST_RMSE] = np.fmax.reduce(scores["rmse"], axis=1, keepdims=True)
         self._add_curves(clock, numbers, curves)
+
+    def _add_method(
+        self,
+        clock: np.ndarray,
+        numbers: np.ndarray,
+        cycles: list[Cycle],
+        trips: list[tuple[float, ...]],
+        picked: np.ndarray,
+    ) -> None:
+        """Add what the analysis did: at the thinned cycles, and at every trip of the guard."""
+        rows = [row for row in picked if "power" in cycles[row].diagnostics]
+        if rows:
+            shares = transform_shares([cycles[row] for row in rows])
+            self._add_curves(clock[rows], numbers[rows], {charts.TRANSFORM_SHARE: shares})
+        guarded = (row for row in picked if "guarded" in cycles[row].diagnostics)
+        if rows := sorted({*guarded, *tripped_rows(cycles, trips)}):
+            counts = trip_counts([cycles[row] for row in rows], [trips[row] for row in rows])
+            self._add_curves(clock[rows], numbers[rows], {charts.GUARD_TRIPS: counts})
 
     def _add_curves(
         self, clock: np.ndarray, numbers: np.ndarray, curves: dict[str, np.ndarray]

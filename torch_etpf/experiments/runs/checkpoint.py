@@ -30,6 +30,7 @@ class Checkpoint:
         failures: `[index of the seed, cycle, reason]` for each seed that failed.
         learned: How training ended, for a job that has been trained.
         state: The filter's state, until the job has finished.
+        earlier_rows: The cycles that release 0.1.0 ran, which did not write this field.
     """
 
     cycle: int = 0
@@ -42,6 +43,7 @@ class Checkpoint:
     warnings: list[str] = field(default_factory=list)
     learned: dict[str, float] = field(default_factory=dict)
     state: dict[str, Any] | None = None
+    earlier_rows: int = 0
 
     @classmethod
     def load(cls, folder: Path) -> Self:
@@ -49,6 +51,7 @@ class Checkpoint:
         if not (folder / "checkpoint.pt").exists():
             return cls()
         record = load_record(folder / "checkpoint.pt", _KIND, _VERSION)
+        record.setdefault("earlier_rows", record["cycle"])
         return cls(**{name: record[name] for name in cls.__dataclass_fields__})
 
     def save(self, folder: Path) -> None:

@@ -9,6 +9,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
+from torch_etpf.experiments.runs.revisions import EARLIER_METHOD
 from torch_etpf.experiments.runs.summary import Group
 from torch_etpf.filtering.scoring.results import SCORES
 
@@ -78,8 +79,11 @@ def print_table(title: str, columns: Mapping[str, Sequence[str]], left: int = 1)
     (console if console.is_terminal else Console(width=200)).print(table)
 
 
-def print_results(groups: list[Group]) -> None:
-    """Print the medians over seeds, then any failures and warnings."""
+def print_results(groups: list[Group], tuning: Sequence[Group] = ()) -> None:
+    """Print the medians over seeds, then any failures and warnings.
+
+    `tuning` holds the trials that chose the settings.
+    """
     columns = {
         "Method": [group.job.method for group in groups],
         "Settings": [" ".join(f"{k}={v}" for k, v in g.job.settings.items()) for g in groups],
@@ -96,7 +100,9 @@ def print_results(groups: list[Group]) -> None:
     seeds = len(groups[0].outcomes)
     print_table(f"Medians of {seeds} seeds" if seeds > 1 else "One seed", columns, left=2)
     outcomes = [outcome for group in groups for outcome in group.outcomes]
-    _print_notes([f"Warning: {o.job.name}: {note}" for o in outcomes for note in o.warnings])
+    _print_earlier_method(groups, tuning)
+    notes = [(o.job.name, note) for o in outcomes for note in o.warnings]
+    _print_notes([f"Warning: {name}: {note}" for name, note in notes if note != EARLIER_METHOD])
     _print_notes([f"Failed: {o.job.name}: {o.message}" for o in outcomes if o.status == "failed"])
 
 
@@ -111,6 +117,19 @@ def print_learned(groups: list[Group]) -> None:
         columns[heading] = ["" if median is None else f"{median:.5g}" for median in medians]
     if names:
         print_table("Training", columns)
+
+
+def _print_earlier_method(groups: Sequence[Group], tuning: Sequence[Group]) -> None:
+    """One warning for the whole folder, which no number of other warnings hides."""
+    names = dict.fromkeys(
+        prefix + outcome.job.name
+        for prefix, some in (("tuning/", tuning), ("", groups))
+        for group in some
+        for outcome in group.outcomes
+        if EARLIER_METHOD in outcome.warnings
+    )
+    if names:
+        say(f"Warning: {'; '.join(names)}: {EARLIER_METHOD}", error=True)
 
 
 def _print_notes(notes: list[str]) -> None:

@@ -17,6 +17,7 @@ from torch_etpf.experiments.config.mistakes import one_line
 from torch_etpf.experiments.config.problem import Problem
 from torch_etpf.experiments.config.sweep import Job
 from torch_etpf.experiments.runs.checkpoint import ALWAYS_SCORED, Checkpoint
+from torch_etpf.experiments.runs.revisions import EARLIER_METHOD, has_changed
 from torch_etpf.filtering import Filter, FilterState, Run
 from torch_etpf.monitoring import TensorBoardLogger
 
@@ -57,6 +58,8 @@ class Filtering:
             checkpoint.climatology = _climatology(observations[burn_in:], job)
         else:
             state = FilterState.from_dict(checkpoint.state).to(problem.device)
+        if checkpoint.earlier_rows and has_changed(model):
+            checkpoint.warnings[:] = dict.fromkeys([EARLIER_METHOD, *checkpoint.warnings])
 
         def commit(run: Run) -> None:
             # The filter has flushed the logger, so TensorBoard is never behind the checkpoint.

@@ -58,11 +58,12 @@ def run_experiment(experiment: Experiment, name: str, options: Options) -> Resul
         claimed(folder, experiment, name, "run", options.destination),
     ):
         display.say(f"Writing to {folder}")
+        tried = []
         if experiment.tuning is not None:
             tried = _tried(problem, experiment.tuning, folder / "tuning", client, cycles)
             jobs = _winners(jobs, tried)
         groups = filter_all("Filtering", problem, jobs, folder, client, cycles)
-        display.print_results(groups)
+        display.print_results(groups, tried)
         if experiment.output.figures:
             figures.draw_all(problem, groups, folder)
     return Results(folder, groups)

@@ -1,0 +1,1 @@
+"""Models whose filtering distribution is known, for `scripts/accuracy.py`."""

@@ -81,7 +81,7 @@ from torch_etpf.monitoring import (
     plot_rank_histogram,
     plot_rmse,
 )
-from torch_etpf.schemes import Leg, Recommended, Scheme, Sequential
+from torch_etpf.schemes import Guided, Leg, Recommended, Scheme, Sequential
 from torch_etpf.training import (
     FitResult,
     TrainingStep,
@@ -119,6 +119,7 @@ __all__ = [
     "GaussianLikelihood",
     "GaussianNoise",
     "Guarded",
+    "Guided",
     "Hybrid",
     "ImportanceWeighting",
     "Inflated",

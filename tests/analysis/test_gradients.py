@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
@@ -34,10 +36,14 @@ def test_gradients_match_finite_differences(name, weighted, y):
 
 @pytest.mark.parametrize("name", ["guarded", "recommended"])
 def test_gradients_pass_through_a_tripped_guard(name):
+    def alerted(ensemble, bound, context=None):
+        context = replace(context or etpf.Context(), memory={"analysis.surprise": tensor(2.0)})
+        return DIFFERENTIABLE[name]()(ensemble, bound, context)
+
     y = [9.0, -9.0, 9.0]
     bound = etpf.GaussianLikelihood(1.5).given(y)
-    assert DIFFERENTIABLE[name]()(etpf.Ensemble(randn(40, 3)), bound).diagnostics["guarded"]
-    check(DIFFERENTIABLE[name](), 40, 3, y)
+    assert alerted(etpf.Ensemble(randn(40, 3)), bound).diagnostics["guarded"]
+    check(alerted, 40, 3, y)
 
 
 @pytest.mark.parametrize("name", ["second order", "rotated esrf", "enkf", "rejuvenated"])

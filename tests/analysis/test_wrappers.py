@@ -56,7 +56,9 @@ def test_the_hybrid_splits_at_its_floor_and_uses_the_observation_once(variance):
     assert half.ensemble.effective_size.item() == pytest.approx(0.7 * 3000)
     assert update.ensemble.mean.item() == pytest.approx(2 / (1 + variance), abs=0.05)
     assert update.ensemble.variance.item() == pytest.approx(variance / (1 + variance), rel=0.05)
-    assert_close(update.log_evidence, etpf.ImportanceWeighting()(prior, bound).log_evidence)
+    exact = stats.norm(0, (1 + variance) ** 0.5).logpdf(2)
+    assert update.log_evidence.item() == pytest.approx(exact, abs=0.1)
+    assert update.diagnostics["evidence_size"].item() == pytest.approx(0.7 * 3000)
 
 
 def test_the_guard_sleeps_until_the_innovation_is_too_large():

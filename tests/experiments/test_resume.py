@@ -95,4 +95,8 @@ def test_a_version_1_folder_resumes(tmp_path):
     command("run", config, "--out", out, "--resume")
     command("run", config, "--out", tmp_path / "whole")
     assert summary(out).cycles.tolist() == [20, 20]
-    assert summary(out).rmse.tolist() == pytest.approx(summary(tmp_path / "whole").rmse.tolist())
+    # The first 11 rows had independent noise, and the later ones have stratified noise.
+    assert summary(out).rmse.tolist() == pytest.approx(summary(tmp_path / "whole").rmse, rel=0.1)
+    parts = sorted((FIXTURES / "folder-v1").rglob("parts/*.pt"))
+    first = torch.cat([etpf.Run.load(part).mean for part in parts])
+    assert etpf.Run.load(out / "results/ESRF/run.pt").mean[: len(first)].equal(first)

@@ -28,7 +28,7 @@ def test_the_main_job_in_short(tmp_path):
     out = tmp_path / "out"
     printed = command("run", tmp_path / "short.toml", "--out", out).stdout
     rows = summary(out)
-    assert list(rows.method.unique()) == ["Transform", "ESRF"]
+    assert list(rows.method.unique()) == ["Default", "Transform", "ESRF"]
     assert (rows.rmse < 2.0).all()  # the observations' own RMSE is 2.6
     for name, own in rows.groupby("method"):
         run = etpf.Run.load(out / "results" / name / "run.pt")
@@ -38,7 +38,8 @@ def test_the_main_job_in_short(tmp_path):
         assert steps == tuple(range(1, 131))
         assert values == pytest.approx(run.rmse.mean(1).tolist(), rel=1e-5)
     figures = sorted((out / "figures").iterdir())
-    assert [f.name for f in figures] == ["estimate ESRF.png", "estimate Transform.png", "rmse.png"]
+    estimates = [f"estimate {name}.png" for name in ("Default", "ESRF", "Transform")]
+    assert [figure.name for figure in figures] == [*estimates, "rmse.png"]
     assert all(figure.read_bytes().startswith(PNG) for figure in figures)
 
 

@@ -1,3 +1,4 @@
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -63,7 +64,12 @@ def test_version_1_files_still_open():
     model, _, observations = problem(batch=(2,))
     resumed = model(state, observations[5:]).state
     assert resumed.cycle == 9
-    assert set(resumed.memory) == set(state.memory), "the guard must find its stored memory"
+    # Only a model that can lose the track is guarded.
+    curved = etpf.Filter(etpf.MapDynamics(lambda t, x: x.sin()), model.likelihood)
+    key, row = "analysis.analysis.surprise", observations[5]
+    kept, fresh = (curved.step(one, row)[0] for one in (state, replace(state, memory={})))
+    found = kept.memory[key] - fresh.memory[key]
+    assert_close(found, 0.7 * state.memory[key], msg="the guard must find its stored memory")
 
 
 class Payload:

@@ -28,7 +28,15 @@ class Replay(etpf.Scheme):
         return forecast, etpf.Update(ensemble, update.log_evidence, memory=memory)
 
 
+class Independent(etpf.Wrapper):
+    """A user's wrapper, which does not ask for stratified noise."""
+
+    def analyse(self, ensemble, bound, context):
+        return self.inner(ensemble, bound, context)
+
+
 SCHEMES = {
+    "guided": lambda: etpf.Guided(etpf.EnsembleTransform(second_order=True, gradient="exact")),
     "sequential": lambda: etpf.Sequential(etpf.ESRF()),
     "recommended": lambda: etpf.Recommended(gradient="exact"),
     "manual's": lambda: manual.Rerun(etpf.ESRF()),
@@ -116,7 +124,7 @@ def test_its_gradient_is_that_of_finite_differences(name):
 def test_earlier_legs_repeat_their_own_cycles():
     replayed, plain = (
         model(model.init(randn(2, 20, 1)), AWKWARD)
-        for model in (build(Replay()), build(etpf.ESRF()))
+        for model in (build(Replay()), build(Independent(etpf.ESRF())))
     )
     assert replayed.mean.equal(plain.mean)
     assert [past.row.time for past in replayed.state.recent] == [7, 8]

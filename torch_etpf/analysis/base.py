@@ -104,7 +104,7 @@ class ClearWrapper(Wrapper):
         return evidence_of(self.analysis, ensemble, bound, context.child("analysis"))
 
 
-def sampler_of(analysis: nn.Module) -> NoiseSampler | None:
+def sampler_of(analysis: object) -> NoiseSampler | None:
     """The sampler that any module asks for."""
     return analysis.model_noise_sampler() if isinstance(analysis, Analysis) else None
 

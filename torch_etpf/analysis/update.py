@@ -34,6 +34,11 @@ class Update:
         return Update(moved, self.log_evidence, self.diagnostics, self.memory)
 
 
+def evidence_size(diagnostics: Mapping[str, Tensor]) -> Tensor | None:
+    """The least effective size on which an update's evidence rests, if it has said."""
+    return diagnostics.get("evidence_size", diagnostics.get("effective_size"))
+
+
 def unchanged(ensemble: Ensemble) -> Update:
     """The update for a row without data."""
     return Update(ensemble, ensemble.particles.new_zeros(ensemble.batch_shape))

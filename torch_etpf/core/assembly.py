@@ -42,6 +42,8 @@ def stacked_rows(rows: list[Tensor], like: Ensemble) -> Tensor:
 
 def select_entries(mask: Tensor, chosen: Ensemble, other: Ensemble) -> Ensemble:
     """`chosen` in the batch entries where `mask` holds, and `other` in the rest."""
+    if mask.all():
+        return chosen
     particles = torch.where(mask[..., None, None], chosen.particles, other.particles)
     if chosen.equally_weighted and other.equally_weighted:
         return chosen.with_particles(particles)

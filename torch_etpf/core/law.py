@@ -36,6 +36,12 @@ class GaussianLaw:
         """D, the number of standard normal draws for each member."""
         return members.shape[-1] if self.root is None else self.root.shape[-2]
 
+    def is_shared(self, members: Tensor) -> bool:
+        """Whether every member has the same Q, as far as its shape shows."""
+        if self.root is not None:
+            return self.root.ndim <= members.ndim or self.root.shape[-3] == 1
+        return not isinstance(self.variance, Tensor) or self.variance.shape[-2:-1] in ((), (1,))
+
     def added(self, members: Tensor, draws: Tensor) -> Tensor:
         """The members with the noise that standard normal `draws`, `(*batch, M, D)`, stand for."""
         self._check_fit(members)

@@ -47,6 +47,16 @@ def orthonormalise(matrix: Tensor) -> Tensor:
     return torch.where(flipped, -frame, frame)
 
 
+def over_ridge(columns: Tensor, ridge: float) -> Tensor:
+    """`columns` above `ridge` times the identity, so that their QR factors have full rank."""
+    return torch.cat([columns, torch.full_like(columns[..., 0, :], ridge).diag_embed()], -2)
+
+
+def resolution(dtype: torch.dtype) -> float:
+    """The thinnest direction of standardised members that is told from round-off."""
+    return torch.finfo(dtype).eps ** 0.7
+
+
 def finite_or_zero(matrix: Tensor) -> Tensor:
     """Keep one broken batch entry from stopping LAPACK. Its NaN still reaches the result."""
     return matrix.nan_to_num(0.0, 0.0, 0.0)

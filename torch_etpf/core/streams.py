@@ -65,6 +65,11 @@ class RandomStreams:
         # Rounding must not turn a uniform number into 1.
         return drawn if distribution == "normal" else drawn.clamp_max(1 - 2.0**-24)
 
+    @property
+    def count(self) -> int:
+        """How many draws have been made."""
+        return sum(self._draws.values())
+
     def fork(self) -> "RandomStreams":
         """Streams that give the same numbers from here on, without using up these."""
         twin = RandomStreams(self.seed, self.cycle)

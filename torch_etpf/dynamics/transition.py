@@ -9,14 +9,14 @@ import torch
 from torch import Tensor
 
 from torch_etpf.core.checks import check_members
-from torch_etpf.core.context import Context, DrawNoise, independent_draws
+from torch_etpf.core.context import Context, independent_draws
 from torch_etpf.core.copies import changed
 from torch_etpf.core.law import GaussianLaw
 from torch_etpf.core.move import Move, Split
 from torch_etpf.core.streams import RandomStreams
+from torch_etpf.dynamics.open_noise import Draws, OpenNoise
 
 Time = float | Tensor
-Draws = Tensor | DrawNoise | None
 
 
 class Transition:
@@ -80,16 +80,25 @@ class Transition:
 
     def move(self, particles: Tensor, draws: Draws = None) -> Move:
         """As `sample`, with the record of where the members came from and of their last noise."""
-        noise = _OpenNoise(particles, draws)
-        moved = members = particles
-        if self._moves:
-            streams = self._streams.fork()
-            context = changed(self._context, streams=streams, time=self.start, _add_noise=noise.add)
-            # The dynamics may work in place.
-            moved = self._dynamics(particles.clone(), self.start, self.end, context)
-            members = self._checked(moved, particles)
+        streams = self._streams.fork()
+        noise = OpenNoise(particles, draws, streams)
+        if not self._moves:
+            noise.check_all_used()
+            return Move(particles, particles, lambda: None)
+        context = changed(self._context, streams=streams, time=self.start, _add_noise=noise.add)
+        # The dynamics may work in place.
+        moved = self._dynamics(particles.clone(), self.start, self.end, context)
+        members = self._checked(moved, particles)
         noise.check_all_used()
-        return Move(particles, members, lambda: noise.split(moved))
+        hidden = streams.count - self._streams.count > noise.drawn
+        return Move(
+            particles,
+            members,
+            lambda: noise.split(moved),
+            stretches=noise.stretches_until(members),
+            random=hidden or noise.last is not None,
+            additive=noise.shared and not hidden,
+        )
 
     def added_variance(self, particles: Tensor) -> Tensor | float | None:
         """What the dynamics' own `noise_variance` says of this gap, if they have that method."""
@@ -106,48 +115,6 @@ class Transition:
             moved = torch.where(self._resting.to(moved.device), particles, moved)
         check_members(moved, "The dynamics", "Try a smaller step_size, and check the model.")
         return moved
-
-
-class _OpenNoise:
-    """Stands behind `context.add_noise` for one pass: hands out draws, and notes the last."""
-
-    def __init__(self, particles: Tensor, draws: Draws) -> None:
-        self.rows, self.draws, self.used = particles.shape[:-1], draws, 0
-        self.last: tuple[Tensor, GaussianLaw, Tensor, Tensor] | None = None
-
-    def add(self, members: Tensor, law: GaussianLaw, context: Context) -> Tensor:
-        shape = (*members.shape[:-1], law.width(members))
-        # Noise that is not one draw per member stays the model's own affair.
-        if self.draws is None or members.shape[:-1] != self.rows:
-            draws = independent_draws(members, law, context)
-        elif isinstance(self.draws, Tensor):
-            draws = self.draws[..., self.used : self.used + shape[-1]].to(members)
-            self.used += shape[-1]
-        else:
-            draws = self.draws(members, law, context)
-        if draws.shape != shape:
-            raise ValueError(
-                f"The model's noise needs draws of shape {shape} here, and got "
-                f"{tuple(draws.shape)}. Transition.draws shows how many it takes in all."
-            )
-        noisy = law.added(members, draws)
-        self.last = members, law, draws, noisy
-        return noisy
-
-    def check_all_used(self) -> None:
-        if isinstance(self.draws, Tensor) and self.used != self.draws.shape[-1]:
-            raise ValueError(
-                f"The model's noise takes {self.used} draws for each member over this gap, and "
-                f"got {self.draws.shape[-1]}."
-            )
-
-    def split(self, result: Tensor) -> Split | None:
-        if self.last is None:
-            return None
-        members, law, draws, noisy = self.last
-        # The dynamics may have gone on after the noise, also in place.
-        untouched = result is noisy and law.added(members, draws).equal(result)
-        return (members, law) if untouched else None
 
 
 def _who_moves(start: Time, end: Time, failed: Tensor | None) -> tuple[bool, Tensor | None]:

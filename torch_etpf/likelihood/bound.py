@@ -139,13 +139,20 @@ def plain_form(bound: BoundLikelihood) -> GaussianForm | None:
     return bound._plain_form()
 
 
-def gaussian_form(bound: BoundLikelihood, particles: Tensor) -> GaussianForm | None:
-    """The likelihood's Gaussian form, or None where it declines to give one."""
+def gaussian_form(
+    bound: BoundLikelihood, particles: Tensor, only_exact: bool = False
+) -> GaussianForm | None:
+    """The likelihood's Gaussian form, or None where it declines to give one.
+
+    With `only_exact`, also None where the form does not claim to be the likelihood itself.
+    """
     try:
         form = bound.gaussian()
     except (ValueError, NotImplementedError):
         return None
     if not isinstance(form, GaussianForm):
+        return None
+    if only_exact and (not form.exact or callable(form.variance)):
         return None
     try:
         if callable(form.variance):

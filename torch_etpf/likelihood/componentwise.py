@@ -6,9 +6,9 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torch_etpf.core.assembly import equally_weighted
 from torch_etpf.core.copies import changed
 from torch_etpf.likelihood.bound import BoundLikelihood, gaussian_form
+from torch_etpf.likelihood.exact import exact_gaussian
 from torch_etpf.likelihood.form import GaussianForm
 from torch_etpf.likelihood.gaussian import CorrelatedGaussian, IndependentGaussian
 from torch_etpf.likelihood.observed import ObservedLikelihood
@@ -25,9 +25,9 @@ def componentwise(
     """
     whole = bound.componentwise()
     if whole is None:
-        form = gaussian_form(bound, particles)
-        if form is not None and is_gaussian(bound, form, particles):
-            whole = _as_terms(bound, form, particles)
+        form, errors = gaussian_form(bound, particles), exact_gaussian(bound, particles)
+        if form is not None and errors is not None:
+            whole = _as_terms(form, errors.offset, particles)
         else:
             whole = _AtForecast(bound, form, particles, layer, count)
     if not isinstance(whole, ObservedLikelihood):
@@ -37,20 +37,7 @@ def componentwise(
     return whole, predicted
 
 
-@torch.no_grad()
-def is_gaussian(bound: BoundLikelihood, form: GaussianForm, particles: Tensor) -> bool:
-    """Whether `form` is the likelihood itself, up to a constant, on these members."""
-    if not form.exact or callable(form.variance):
-        return False
-    # `exact` is true by default, and the form's author may not have meant it.
-    claimed = -0.5 * form.whiten(equally_weighted(particles))[0].square().sum(-1)
-    found = bound.log_prob(particles).to(claimed)
-    gap = found - claimed
-    slack = torch.finfo(gap.dtype).eps ** 0.5 * (1 + (claimed.abs() + found.abs()).amax(-1))
-    return bool((gap.amax(-1) - gap.amin(-1) <= slack).logical_and(slack.isfinite()).all())
-
-
-def _as_terms(bound: BoundLikelihood, form: GaussianForm, particles: Tensor) -> ObservedLikelihood:
+def _as_terms(form: GaussianForm, offset: Tensor, particles: Tensor) -> ObservedLikelihood:
     whole: ObservedLikelihood
     if form.covariance is not None:
         whole = CorrelatedGaussian(form.values, form.operator, form.covariance).componentwise()
@@ -58,10 +45,8 @@ def _as_terms(bound: BoundLikelihood, form: GaussianForm, particles: Tensor) -> 
         assert form.variance is not None and not callable(form.variance)
         whole = IndependentGaussian(form.values, form.operator, form.variance)
     whole = changed(whole, weights=form.weights)._for_one_cycle()
-    # The form lacks any constant, such as the Jacobian of a change of y. The terms share it.
-    constant = (bound.log_prob(particles) - whole.log_prob(particles)).mean(-1)
     count = form.count(particles)
-    return _Shifted(whole, (constant / count.masked_fill(count == 0, 1.0)).unsqueeze(-1))
+    return _Shifted(whole, (offset / count.masked_fill(count == 0, 1.0)).unsqueeze(-1))
 
 
 class _Shifted(IndependentGaussian):

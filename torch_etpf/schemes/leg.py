@@ -1,6 +1,7 @@
 """What a scheme is given of each row."""
 
 import functools
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -36,10 +37,17 @@ class Leg:
     _informed: Tensor | None = field(repr=False)
 
     def assimilate(
-        self, analysis: nn.Module, ensemble: Ensemble, context: Context
+        self,
+        analysis: Callable[..., Update],
+        ensemble: Ensemble,
+        context: Context,
+        sampler: NoiseSampler | None = None,
     ) -> tuple[Ensemble, Update]:
-        """The plain cycle: forecast with the noise that `analysis` asks for, then analyse."""
-        sampler = sampler_of(analysis)
+        """The plain cycle: forecast, then analyse.
+
+        The noise comes from `sampler`, or else from the one that `analysis` asks for.
+        """
+        sampler = sampler or sampler_of(analysis)
         draws = None if sampler is None else functools.partial(_drawn, sampler, ensemble)
         move = self.transition.move(ensemble.particles, draws)
         forecast = ensemble.with_particles(move.members)
@@ -69,7 +77,7 @@ class Leg:
 
     def _update(
         self,
-        analysis: nn.Module,
+        analysis: Callable[..., Update],
         ensemble: Ensemble,
         bound: BoundLikelihood | None,
         context: Context,

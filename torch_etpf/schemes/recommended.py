@@ -1,142 +1,107 @@
 """The default method."""
 
 import functools
+import re
 import warnings
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from torch_etpf.analysis.algebra.factors import inverse_spread
-from torch_etpf.analysis.base import ClearWrapper, ParticleAnalysis
+from torch_etpf.analysis.base import Analysis, NoiseSampler
+from torch_etpf.analysis.stratified import stratified_draws
 from torch_etpf.analysis.update import Update
-from torch_etpf.analysis.updates.hybrid import Hybrid
 from torch_etpf.analysis.updates.transform import DEFAULT_GRADIENT, EnsembleTransform, Gradient
-from torch_etpf.analysis.wrappers.deferred import Deferred
-from torch_etpf.analysis.wrappers.guarded import Guarded
-from torch_etpf.analysis.wrappers.spread import rejuvenated
-from torch_etpf.analysis.wrappers.tempered import Tempered
-from torch_etpf.core.assembly import select_entries
 from torch_etpf.core.context import Context
 from torch_etpf.core.ensemble import Ensemble
 from torch_etpf.core.errors import FilterWarning
-from torch_etpf.likelihood.bound import BoundLikelihood, gaussian_form
+from torch_etpf.likelihood.bound import BoundLikelihood
 from torch_etpf.schemes.base import Scheme
+from torch_etpf.schemes.default.guard import guard
+from torch_etpf.schemes.default.proposals import assimilated
+from torch_etpf.schemes.default.share import choose_shares
+from torch_etpf.schemes.default.split import Split
+from torch_etpf.schemes.default.survey import Survey
 from torch_etpf.schemes.leg import Leg
 
-_CARRY_THRESHOLD = 0.6
 _MIN_DIVISOR = 0.3
-# The share of the noise's variance that stays as extra spread. Shrinking takes back the rest.
-_GROWTH = 0.5
+_NOISE_DEGREE = 3
+_FIRST_PLACES = re.compile(r"(analysis\.){3}(hybrid\.transform|tempered\.analysis)\.solver\.")
 
 
-class Recommended(ClearWrapper, Scheme):
+class Recommended(Analysis, Scheme):
     """The method that `Filter` uses by default. It needs no tuning and takes any likelihood.
 
-    It guards against divergence, carries weights while they are healthy, and otherwise applies a
-    second-order transform, split so that the weights never collapse, and rejuvenates. Its result
-    does not depend on the state's units. It is a scheme, and also an analysis that can be wrapped.
+    It measures in every cycle how far the model is from linear and Gaussian. Where it is not at
+    all, the result is the Kalman filter's. Elsewhere a second-order transform takes as much of the
+    likelihood as pays, which is reported as the diagnostic `power`. The result does not depend on
+    the state's units. It is a scheme, and also an analysis that can be wrapped.
 
     Args:
         solver: Finds the coupling; `ExactCoupling()` by default.
-        gradient: As in `EnsembleTransform`.
+        gradient: As in `EnsembleTransform`. With `"exact"` the model's noise stays independent,
+            so that a run is continuous in its parameters, and less accurate.
     """
 
     def __init__(
         self, *, solver: nn.Module | None = None, gradient: Gradient = DEFAULT_GRADIENT
     ) -> None:
-        transform = EnsembleTransform(
+        super().__init__()
+        self.analysis = EnsembleTransform(
             solver, True, "equal", gradient, cost="scaled", min_divisor=_MIN_DIVISOR
         )
-        super().__init__(
-            Guarded(Deferred(_Smoothed(_Split(transform), gradient), _CARRY_THRESHOLD))
-        )
+        self.register_load_state_dict_pre_hook(_rename_stored_tensors)
 
     def cycle(
         self, ensemble: Ensemble, legs: Sequence[Leg], context: Context
     ) -> tuple[Ensemble, Update]:
         return legs[-1].assimilate(self, ensemble, context)
 
+    def model_noise_sampler(self) -> NoiseSampler | None:
+        if self.analysis.gradient == "exact":
+            return None
+        return functools.partial(stratified_draws, degree=_NOISE_DEGREE)
+
     def analyse(self, ensemble: Ensemble, bound: BoundLikelihood, context: Context) -> Update:
-        update = self.inner(ensemble, bound, context)
-        size, dimension = ensemble.particles.shape[-2:]
-        if context.layout.local or size > 2 * dimension or dimension <= 3:
-            return update
-        if context.recall("warned") is None:
-            warnings.warn(
-                f"{size} members are too few for a state of {dimension} components, and the filter "
-                f"may lose the track. Use more than {2 * dimension}, or wrap an analysis in "
-                "Localized.",
-                FilterWarning,
-                stacklevel=2,
-            )
-        memory = {**update.memory, **context.remember(warned=torch.ones_like(update.log_evidence))}
-        return Update(update.ensemble, update.log_evidence, update.diagnostics, memory)
+        survey = Survey(ensemble, bound, context)
+        shares = choose_shares(survey, differentiable=self.analysis.gradient == "exact")
+        verdict = guard(survey)
+        split, sampler = Split(self.analysis, survey, shares), self.model_noise_sampler()
+        update = assimilated(split, verdict.forecast, verdict.tripped, sampler)
+        log_evidence = update.log_evidence
+        if verdict.tripped.any():
+            # The evidence is the model's own, without the guard's noise.
+            unspread = assimilated(split, ensemble, verdict.tripped, sampler).log_evidence
+            log_evidence = torch.where(verdict.tripped, unspread, log_evidence)
+        diagnostics = {
+            **update.diagnostics,
+            "effective_size": survey.effective_size,
+            "guarded": verdict.tripped.to(log_evidence),
+        }
+        memory = {**shares.memory, **verdict.memory, **_warn_of_few_members(ensemble, context)}
+        return Update(update.ensemble, log_evidence, diagnostics, memory)
 
 
-class _Split(ParticleAnalysis):
-    """The hybrid where a Kalman step is right for the likelihood, and tempering elsewhere."""
+def current_name(name: str) -> str:
+    """Where a tensor of the default's solver is now, given its name in any release."""
+    return _FIRST_PLACES.sub("solver.", name)
 
-    def __init__(self, transform: EnsembleTransform) -> None:
-        super().__init__()
-        self.hybrid = Hybrid(transform)
-        self.tempered = Tempered(
-            transform,
-            "auto",
-            mix=functools.partial(_stirred, surrogate=transform.gradient == "moments"),
+
+def _rename_stored_tensors(module: nn.Module, stored: dict[str, Any], prefix: str, *_: Any) -> None:
+    for name in [name for name in stored if name.startswith(prefix)]:
+        stored[current_name(name)] = stored.pop(name)
+
+
+def _warn_of_few_members(ensemble: Ensemble, context: Context) -> dict[str, Tensor]:
+    size, dimension = ensemble.particles.shape[-2:]
+    if context.layout.local or size > 2 * dimension or dimension <= 3:
+        return {}
+    if context.recall("warned") is None:
+        warnings.warn(
+            f"{size} members are too few for a state of {dimension} components, and the filter "
+            f"may lose the track. Use more than {2 * dimension}, or wrap an analysis in Localized.",
+            FilterWarning,
+            stacklevel=3,
         )
-
-    def analyse(self, ensemble: Ensemble, bound: BoundLikelihood, context: Context) -> Update:
-        form = gaussian_form(bound, ensemble.particles)
-        layer = self.hybrid if form is not None and form.exact else self.tempered
-        return layer(ensemble, bound, context.child("split"))
-
-
-def _stirred(
-    ensemble: Ensemble, bound: BoundLikelihood, remaining: Tensor, context: Context, surrogate: bool
-) -> Ensemble:
-    """Without strong noise between its steps, tempering would collapse onto a few duplicates."""
-    if not (remaining > 0).any():
-        return ensemble
-    stirred = _jittered(ensemble, min(3 * _bandwidth(ensemble.size), 0.9), 0.0, context, surrogate)
-    return select_entries(remaining > 0, ensemble.with_particles(stirred), ensemble)
-
-
-class _Smoothed(ClearWrapper):
-    """Rejuvenation that adds only as much spread as the model's own noise does not."""
-
-    def __init__(self, analysis: nn.Module, gradient: Gradient) -> None:
-        super().__init__(analysis)
-        self.surrogate = gradient == "moments"
-
-    def analyse(self, ensemble: Ensemble, bound: BoundLikelihood, context: Context) -> Update:
-        update = self.inner(ensemble, bound, context)
-        scale = _bandwidth(ensemble.size)
-        growth: float | Tensor = _GROWTH * scale**2
-        if (share := _noise_share(ensemble, context)) is not None:
-            growth = (growth - share).clamp_min(0.0)
-        moved = _jittered(update.ensemble, scale, growth, context, self.surrogate)
-        return update.with_particles(moved)
-
-
-def _jittered(
-    ensemble: Ensemble, scale: float, growth: float | Tensor, context: Context, surrogate: bool
-) -> Tensor:
-    """The members with noise of `scale`, shrunk so that their variance grows only by `growth`."""
-    shrink = (1 + growth - scale**2) ** 0.5
-    noisy = rejuvenated(ensemble, ensemble, scale, context, orthogonal=True, surrogate=surrogate)
-    return noisy + (shrink - 1) * ensemble.anomalies
-
-
-def _bandwidth(size: int) -> float:
-    return min(0.6, 1.4 * size**-0.4)
-
-
-def _noise_share(forecast: Ensemble, context: Context) -> Tensor | None:
-    """The share of each component's forecast variance that the model's noise has just added."""
-    added = None if context.noise_variance is None else context.noise_variance()
-    if added is None or context.layout.local:
-        return None
-    precision = inverse_spread(forecast.particles).square()
-    added = torch.as_tensor(added, dtype=precision.dtype, device=precision.device)
-    return precision * (added.unsqueeze(-2) if added.ndim else added)
+    return context.remember(warned=torch.ones_like(ensemble.log_weights[..., 0]))

@@ -12,7 +12,8 @@ from torch_etpf.core.ensemble import Ensemble
 from torch_etpf.core.law import GaussianLaw, padded
 from torch_etpf.core.layout import Layout
 from torch_etpf.core.move import Move, Split
-from torch_etpf.dynamics.transition import Draws, Transition
+from torch_etpf.dynamics.open_noise import Draws
+from torch_etpf.dynamics.transition import Transition
 from torch_etpf.schemes.base import Scheme
 from torch_etpf.schemes.leg import Leg
 from torch_etpf.schemes.sequential import as_scheme
@@ -73,7 +74,8 @@ class _Shifting(Transition):
         newest = self._transition.move(
             particles[..., : self._size], draw if callable(draws) else draws
         )
-        return Move(particles, torch.cat([newest.members, older], -1), split)
+        members = torch.cat([newest.members, older], -1)
+        return replace(newest, origin=particles, members=members, split=split)
 
     def added_variance(self, particles: Tensor) -> Tensor | float | None:
         # The earlier states got as much noise in their own cycles.

@@ -13,6 +13,7 @@ from torch import Tensor, nn
 
 from torch_etpf.core.settings import fixed_settings
 from torch_etpf.io.stored import PathLike, load_record, save_record
+from torch_etpf.schemes.recommended import current_name
 
 KIND, VERSION = "checkpoint", 1
 BEST, LAST = "best.pt", "last.pt"
@@ -45,6 +46,7 @@ def load_parameters(model: Model, path: PathLike, *, part: str = "") -> Model:
 def load_tensors(model: nn.Module, saved: dict[str, Any], file: Path, part: str = "") -> None:
     """Copy a state dictionary into `model`, or say how the two differ."""
     prefix = f"{part}." if part else ""
+    saved = {current_name(name): value for name, value in saved.items()}
     have, want = (
         {
             name: getattr(value, "shape", ())

@@ -137,6 +137,17 @@ class KalmanStep:
             )
         return cls(innovation, gain, shrink, log_evidence.to(ensemble.particles.dtype))
 
+    def squared_increment(self) -> Tensor:
+        """The square of how far the step moves the mean, in the forecast's deviations."""
+        innovation = self.innovation
+        mean, scaled = innovation.mean, innovation.scaled
+        if innovation.by_member:
+            along_members = mean @ scaled.mT @ self.gain
+        else:
+            turned = mean if innovation.basis is None else mean @ innovation.basis
+            along_members = turned @ self.gain @ scaled.mT
+        return along_members.square().sum((-2, -1))
+
 
 def _solved(gram: Tensor, vector: Tensor) -> Tensor:
     matrix = gram + torch.ones_like(gram[..., 0]).diag_embed()

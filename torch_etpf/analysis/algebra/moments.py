@@ -19,11 +19,12 @@ _RIDGE = 1e-10
 def second_order_correction(
     moved: Ensemble, posterior: Ensemble, metric: Tensor | None, min_divisor: float
 ) -> Tensor:
-    """The members nearest to `moved` whose covariance is that of `posterior`.
+    """The members nearest to `moved` whose mean and covariance are those of `posterior`.
 
     With B the moved anomalies and FᵀF the target, these are polar(BFᵀ)·F: an orthogonal
     Procrustes problem. It equals the Gaussian optimal map where B has full rank, and needs no
     inverse where it has not. `metric` scales the components in which nearness is measured.
+    `posterior` may have a multiple of the members of `moved`.
     """
     if moved.size == 1:
         return moved.particles
@@ -31,7 +32,7 @@ def second_order_correction(
     moved, posterior = _wide(moved), _wide(posterior)
     factor = covariance_factor(posterior, min_divisor=min_divisor)
     # Duplicates leave directions open. A trace of the forecast settles them continuously.
-    forecast = moved.with_particles(posterior.particles)
+    forecast = moved.with_particles(posterior.particles[..., :: posterior.size // moved.size, :])
     anomalies, unit = moved.anomalies, root_weights(moved)
     guide = drop_direction((anomalies + _TIE_BREAK * forecast.anomalies) * unit, unit)
     measured = factor
@@ -46,11 +47,11 @@ def second_order_correction(
         scale = safe_sqrt(unbiasing_divisor(moved.weights))[..., None, None]
         matched = matched * scale / unit.masked_fill(negligible, 1.0)
         matched = torch.where(negligible, anomalies, matched)
-    return (moved.mean.unsqueeze(-2) + matched).to(dtype)
+    return (posterior.mean.unsqueeze(-2) + matched).to(dtype)
 
 
-def affine_transform(prior: Ensemble, posterior: Ensemble, unbiased: bool) -> Tensor:
-    """The affine map that takes the prior's mean and Cholesky factor to the posterior's."""
+def affine_tangent(prior: Ensemble, posterior: Ensemble, unbiased: bool) -> Tensor:
+    """Zeros, with the gradient of the affine map between the two means and Cholesky factors."""
     dtype = prior.particles.dtype
     prior, posterior = _wide(prior), _wide(posterior)
     before, after = _gram(prior, unbiased), _gram(posterior, unbiased)
@@ -59,7 +60,8 @@ def affine_transform(prior: Ensemble, posterior: Ensemble, unbiased: bool) -> Te
     ridge = (_RIDGE * variances).masked_fill(variances < 1e-130, 1.0).diag_embed()
     start, end = (torch.linalg.cholesky_ex(gram + ridge, upper=True).L for gram in (before, after))
     whitened = torch.linalg.solve_triangular(start, prior.anomalies, upper=True, left=False)
-    return (posterior.mean.unsqueeze(-2) + whitened @ end).to(dtype)
+    mapped = (posterior.mean.unsqueeze(-2) + whitened @ end).to(dtype)
+    return mapped - mapped.detach()
 
 
 def _gram(ensemble: Ensemble, unbiased: bool) -> Tensor:

@@ -1,63 +1,108 @@
-"""Rejuvenation noise that adds no sampling error to the members' low moments."""
+"""Random draws that add no sampling error to the members' low moments."""
 
 import torch
 from torch import Tensor
 
-from torch_etpf.analysis.algebra.factors import inverse_spread
-from torch_etpf.core.ensemble import Ensemble
-from torch_etpf.core.linalg import orthonormalise
+from torch_etpf.analysis.algebra.factors import centred, inverse_spread
+from torch_etpf.core.assembly import equally_weighted, reweighted
+from torch_etpf.core.ensemble import Ensemble, covariance_scale
+from torch_etpf.core.linalg import orthonormalise, over_ridge, resolution
 
-_RIDGE = 1e-10
+_RIDGE = 1e-5
 # The number of quadratic terms grows as N², and the work as its square.
 _MAX_QUADRATIC_DIMENSION = 8
+# A fit of polynomials would run wild at members that weigh much less than this share of 1/M.
+_LEAST_WEIGHT = 0.2
 
 
 def orthogonalised(draws: Tensor, receiver: Ensemble, surrogate: bool) -> Tensor:
-    """Centred draws made uncorrelated with low polynomials of the members, then whitened.
+    """Rejuvenation's draws, made uncorrelated with low polynomials of the members, then whitened.
 
     Being uncorrelated with the members keeps the covariance exact. Being so with their terms of
-    degree 2 to 4 keeps the skewness and the tails, to first order in the noise.
+    degree 2 to 4 keeps the skewness and the tails, to first order in the noise. The members count
+    equally.
 
     With `surrogate`, the gradient follows the first of these constraints alone. The exact one is
     very large where the terms leave the draws little room.
     """
-    members = _whitened((receiver.anomalies * inverse_spread(receiver.particles)).double())
+    receiver = equally_weighted(receiver.particles.double())
+    members = _whitened(_standardised(receiver), receiver, _RIDGE)
     surrogate = surrogate and members.requires_grad
-    noise = _whitened_after(
-        _polynomials(members.detach() if surrogate else members), draws.double()
-    )
+    # The mean and the draws themselves take N + 1 of the M directions.
+    room = receiver.size - 2 * members.shape[-1] - 1
+    terms = _polynomials(members.detach() if surrogate else members, 4, room)
+    noise = _whitened_after(terms, draws.double(), receiver, _RIDGE)
     if surrogate:
-        linear = _whitened_after(members, noise)
+        linear = _whitened_after(members, noise, receiver, _RIDGE)
         noise = noise + (linear - linear.detach())
     return noise.to(draws.dtype)
 
 
-def _whitened_after(terms: Tensor, draws: Tensor) -> Tensor:
-    return _whitened(torch.cat([terms, draws], -1))[..., terms.shape[-1] :]
+def matched(draws: Tensor, receiver: Ensemble, degree: int) -> Tensor:
+    """Draws `(*batch, M, D)` with mean 0, covariance I and no correlation with the members.
+
+    All three hold exactly, under the members' weights, where M > N + D. With members to spare the
+    draws also avoid their terms up to `degree`. With too few they only get their mean and
+    variances.
+    """
+    size, dimension = receiver.particles.shape[-2:]
+    needed = dimension + draws.shape[-1] + 1
+    ridge, standard = resolution(draws.dtype), _standardised(receiver).double()
+    receiver, noise = _bearing(receiver.to(torch.float64), needed), draws.double()
+    if size < needed:
+        noise = centred(noise, receiver)
+        spread = (noise * covariance_scale(receiver)).norm(dim=-2, keepdim=True)
+        return (noise / spread).to(draws.dtype)
+    if degree > 1:
+        even = receiver
+        if not even.equally_weighted:
+            even = reweighted(even, (even.weights + _LEAST_WEIGHT / size).log().log_softmax(-1))
+        # Half of the directions stay free, or the draws would be a function of the members.
+        terms = _polynomials(_whitened(standard, even, _RIDGE), degree, size / 2 - needed)
+        terms = torch.cat([standard, terms[..., dimension:]], -1)
+        noise = _whitened_after(terms, noise, even, ridge)
+    if degree == 1 or not receiver.equally_weighted:
+        noise = _whitened_after(standard, noise, receiver, ridge)
+    return noise.to(draws.dtype)
 
 
-def _polynomials(members: Tensor) -> Tensor:
-    """As many centred terms as M has room for. Their span does not depend on the coordinates."""
-    size, dimension = members.shape[-2:]
+def _standardised(ensemble: Ensemble) -> Tensor:
+    return ensemble.anomalies * inverse_spread(ensemble.particles)
+
+
+def _bearing(ensemble: Ensemble, needed: int) -> Ensemble:
+    """Under weights that leave fewer effective members than are needed, all count equally."""
+    if ensemble.equally_weighted:
+        return ensemble
+    few = (ensemble.effective_size < needed).unsqueeze(-1)
+    # Whitening divides by the roots of the weights.
+    log_weights = ensemble.log_weights.masked_fill(few, 0.0).clamp_min(-30.0)
+    return reweighted(ensemble, log_weights.log_softmax(-1))
+
+
+def _polynomials(members: Tensor, degree: int, room: float) -> Tensor:
+    """Whitened members, and fewer than `room` higher terms. Their span is free of coordinates."""
+    dimension = members.shape[-1]
     if dimension > _MAX_QUADRATIC_DIMENSION:
         return members
     first, second = torch.triu_indices(dimension, dimension, device=members.device)
     quadratic = members[..., first] * members[..., second]
     radius = members.square().sum(-1, keepdim=True)
-    # The mean and the draws themselves take N + 1 of the M directions.
-    terms, room = [members], size - 2 * dimension - 1
-    for degree in (quadratic, members * radius, quadratic * radius):
-        room -= degree.shape[-1]
+    terms = [members]
+    for factor, base in ((1.0, quadratic), (radius, members), (radius, quadratic))[: degree - 1]:
+        room -= base.shape[-1]
         if room > 0:
-            terms.append(degree)
-    joined = torch.cat(terms, -1)
-    return joined - joined.mean(-2, keepdim=True)
+            terms.append(base * factor)
+    return torch.cat(terms, -1)
 
 
-def _whitened(columns: Tensor) -> Tensor:
+def _whitened_after(terms: Tensor, draws: Tensor, under: Ensemble, ridge: float) -> Tensor:
+    return _whitened(torch.cat([terms, draws], -1), under, ridge)[..., terms.shape[-1] :]
+
+
+def _whitened(columns: Tensor, under: Ensemble, ridge: float) -> Tensor:
     """Gram–Schmidt to unit variance. A column that adds no direction comes out near zero."""
-    size = columns.shape[-2]
-    ridge = (_RIDGE * columns.square().sum(-2).clamp_min(size - 1)).sqrt()
+    scale = covariance_scale(under)
     # QR, because a Cholesky factor would square the terms' poor condition number.
-    frame = orthonormalise(torch.cat([columns, ridge.diag_embed()], -2))
-    return frame[..., :size, :] * (size - 1) ** 0.5
+    frame = orthonormalise(over_ridge(centred(columns, under) * scale, ridge))
+    return frame[..., : under.size, :] / scale

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torch_etpf.core.context import Context
 from torch_etpf.core.ensemble import Ensemble, effective_size
+from torch_etpf.core.host import host_array
 from torch_etpf.core.layout import directions
 from torch_etpf.core.lazy import kernels
 
@@ -30,7 +31,11 @@ def floor_for(ess_floor: EssFloor, ensemble: Ensemble, context: Context) -> floa
 
 
 def bearable_power(
-    log_weights: Tensor, log_likelihoods: Tensor, floor: float, limit: Tensor, relative: bool
+    log_weights: Tensor,
+    log_likelihoods: Tensor,
+    floor: float | Tensor,
+    limit: Tensor,
+    relative: bool,
 ) -> Tensor:
     """The power, up to `limit`, at which ESS/M falls to `floor`, `(*batch,)`.
 
@@ -38,22 +43,19 @@ def bearable_power(
     function theorem.
     """
     scores = log_likelihoods - log_likelihoods.detach().amax(-1, keepdim=True)
-    rows = (-1, scores.shape[-1])
     found = np.empty((limit.numel(), 2))
-    arrays = (_array(log_weights, rows), _array(scores, rows), _array(limit, (-1,)))
-    kernels("analysis", "power").find_powers(*arrays, floor, relative, found)
+    floor = torch.as_tensor(floor, dtype=torch.float64, device=limit.device).expand(limit.shape)
+    arrays = (host_array(log_weights, 1), host_array(scores, 1), host_array(limit, 0))
+    kernels("analysis", "power").find_powers(*arrays, host_array(floor, 0), relative, found)
     power, slope = torch.from_numpy(found).to(scores).view(*limit.shape, 2).unbind(-1)
-    if not (scores.requires_grad or log_weights.requires_grad or limit.requires_grad):
+    if not any(one.requires_grad for one in (scores, log_weights, floor, limit)):
         return power
     possible = scores.isfinite()
     start = log_weights.masked_fill(~possible, -torch.inf)
     excess = effective_size(start + power.unsqueeze(-1) * scores.masked_fill(~possible, 0.0)).log()
+    excess = excess - floor.log().to(excess)
     if relative:
         excess = excess - effective_size(start).log()
     interior = slope < 0
     shift = (excess - excess.detach()) / torch.where(interior, slope, -torch.inf)
     return torch.where(power == limit, limit, power - shift)
-
-
-def _array(tensor: Tensor, shape: tuple[int, ...]) -> np.ndarray:
-    return np.ascontiguousarray(tensor.detach().cpu().numpy(), dtype=np.float64).reshape(shape)

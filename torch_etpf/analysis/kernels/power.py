@@ -51,14 +51,14 @@ def find_powers(
     log_weights: np.ndarray,
     scores: np.ndarray,
     limits: np.ndarray,
-    floor: float,
+    floors: np.ndarray,
     relative: bool,
     found: np.ndarray,
 ) -> None:
     """For each row, fill `found` with the power and the slope of log ESS there; 0 at either end."""
     for row in range(len(scores)):
         start = _log_size(log_weights[row], scores[row], 0.0)[0]
-        target = math.log(floor) + (start if relative else math.log(scores.shape[1]))
+        target = math.log(floors[row]) + (start if relative else math.log(scores.shape[1]))
         found[row, 0], found[row, 1] = limits[row], 0.0
         if _log_size(log_weights[row], scores[row], limits[row])[0] >= target:
             continue

@@ -75,7 +75,7 @@ class Localized(ClearWrapper):
             if error.entries is not None and error.entries.ndim > depth:
                 error.entries = error.entries.any(0)
             raise
-        return _assembled(update, log_evidence, depth)
+        return _assembled(update, log_evidence, local.informed_entries())
 
     def log_evidence(
         self, ensemble: Ensemble, bound: BoundLikelihood, context: Context | None = None
@@ -149,9 +149,9 @@ def _site_memory(context: Context, depth: int) -> dict[str, Tensor]:
     }
 
 
-def _assembled(update: Update, log_evidence: Tensor, depth: int) -> Update:
-    """The whole state's update from those of its sites."""
-    log_weights = update.ensemble.log_weights
+def _assembled(update: Update, log_evidence: Tensor, informed: Tensor | None) -> Update:
+    """The whole state's update from those of its sites, of which the `informed` had data."""
+    log_weights, depth = update.ensemble.log_weights, log_evidence.ndim
     if not update.ensemble.equally_weighted and (log_weights != log_weights[..., :1]).any():
         raise ValueError(
             "Localized needs an analysis that returns equal weights, since sites cannot each keep "
@@ -161,6 +161,13 @@ def _assembled(update: Update, log_evidence: Tensor, depth: int) -> Update:
     return Update(
         equally_weighted(particles),
         log_evidence,
-        {k: v.to(particles.dtype).mean(0) for k, v in update.diagnostics.items() if v.ndim},
+        {k: _site_mean(v.to(particles), informed) for k, v in update.diagnostics.items() if v.ndim},
         {k: v.movedim(0, depth) if v.ndim > depth else v for k, v in update.memory.items()},
     )
+
+
+def _site_mean(values: Tensor, informed: Tensor | None) -> Tensor:
+    """A site without data reports 0, and must not count."""
+    if informed is None or informed.shape != values.shape:
+        return values.mean(0)
+    return values.sum(0) / informed.sum(0).clamp_min(1)

@@ -1,25 +1,28 @@
 """The hybrid of a particle update and a Kalman update."""
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
+from torch_etpf.analysis.algebra.innovation import KalmanStep
 from torch_etpf.analysis.algebra.power import EssFloor, bearable_power, checked_floor, floor_for
-from torch_etpf.analysis.base import NoiseSampler, ParticleAnalysis, sampler_of
+from torch_etpf.analysis.base import Analysis, NoiseSampler, sampler_of
 from torch_etpf.analysis.update import Update, only_where
 from torch_etpf.analysis.updates.kalman import ESRF
 from torch_etpf.analysis.updates.transform import EnsembleTransform
 from torch_etpf.analysis.weights import log_likelihoods, normalised
+from torch_etpf.core.assembly import reweighted
 from torch_etpf.core.checks import checked_module
 from torch_etpf.core.context import Context
 from torch_etpf.core.ensemble import Ensemble, effective_size
-from torch_etpf.likelihood.bound import BoundLikelihood
+from torch_etpf.likelihood.bound import BoundLikelihood, weighted
+from torch_etpf.likelihood.exact import exact_gaussian
 
 
-class Hybrid(ParticleAnalysis):
+class Hybrid(Analysis):
     """Transform with the likelihood to the power α, then take a Kalman step with 1 − α.
 
     α is as large as the floor on the effective sample size allows, and is reported as the
-    diagnostic `power`. The evidence is that of the whole likelihood on the forecast.
+    diagnostic `power`. The evidence is the weights' for α, times the Gaussian one for 1 − α.
     After Chustagulprom, Reich and Reinhardt (2016).
 
     Args:
@@ -43,10 +46,7 @@ class Hybrid(ParticleAnalysis):
         self.ess_floor = checked_floor(ess_floor)
 
     def analyse(self, ensemble: Ensemble, bound: BoundLikelihood, context: Context) -> Update:
-        scores = log_likelihoods(ensemble, bound)
-        log_weights, log_evidence = normalised(ensemble.log_weights + scores)
-        floor, whole = floor_for(self.ess_floor, ensemble, context), torch.ones_like(log_evidence)
-        power = bearable_power(ensemble.log_weights, scores, floor, whole, relative=False)
+        power, log_evidence, diagnostics = self._split(ensemble, bound, context)
         update = self.transform(ensemble, bound.tempered(power), context.child("transform"))
         memory, unfinished = dict(update.memory), power < 1
         if unfinished.any():
@@ -54,11 +54,34 @@ class Hybrid(ParticleAnalysis):
             update = self.kalman(half, bound.tempered(1 - power), context.child("kalman"))
             update = only_where(unfinished, update, half, context)
             memory.update(update.memory)
-        diagnostics = {"effective_size": effective_size(log_weights), "power": power}
         return Update(update.ensemble, log_evidence, diagnostics, memory)
+
+    def log_evidence(
+        self, ensemble: Ensemble, bound: BoundLikelihood, context: Context | None = None
+    ) -> Tensor:
+        return self._split(ensemble, bound, context or Context())[1]
 
     def model_noise_sampler(self) -> NoiseSampler | None:
         return sampler_of(self.transform)
+
+    def _split(
+        self, ensemble: Ensemble, bound: BoundLikelihood, context: Context
+    ) -> tuple[Tensor, Tensor, dict[str, Tensor]]:
+        """α, the log-evidence and the diagnostics."""
+        scores = log_likelihoods(ensemble, bound)
+        log_weights, log_evidence = normalised(ensemble.log_weights + scores)
+        floor, whole = floor_for(self.ess_floor, ensemble, context), torch.ones_like(log_evidence)
+        power = bearable_power(ensemble.log_weights, scores, floor, whole, relative=False)
+        diagnostics = {"effective_size": effective_size(log_weights), "power": power}
+        if (power < 1).any():
+            half = ensemble.log_weights + weighted(scores, power.unsqueeze(-1))
+            log_weights, log_evidence = normalised(half)
+            rest = bound.tempered(1 - power).gaussian()
+            kalman = KalmanStep.of(reweighted(ensemble, log_weights), rest).log_evidence
+            errors = exact_gaussian(bound, ensemble.particles, scores)
+            offset = 0.0 if errors is None else errors.offset
+            log_evidence = log_evidence + kalman + (1 - power) * offset
+        return power, log_evidence, {**diagnostics, "evidence_size": effective_size(log_weights)}
 
     def extra_repr(self) -> str:
         return f"ess_floor={self.ess_floor}"

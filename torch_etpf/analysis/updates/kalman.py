@@ -4,7 +4,8 @@ from torch import Tensor
 
 from torch_etpf.analysis.algebra.factors import centred, covariance_factor, random_frame
 from torch_etpf.analysis.algebra.innovation import KalmanStep
-from torch_etpf.analysis.base import Analysis
+from torch_etpf.analysis.base import Analysis, NoiseSampler
+from torch_etpf.analysis.stratified import stratified_draws
 from torch_etpf.analysis.update import Update
 from torch_etpf.core.assembly import equally_weighted
 from torch_etpf.core.context import Context, observation_draws
@@ -24,7 +25,8 @@ class ESRF(_KalmanAnalysis):
     """The symmetric ensemble square-root filter.
 
     The members get exactly the Kalman update of their weighted mean and covariance. With a
-    diagonal R the cost is linear in the larger of M and K.
+    diagonal R the cost is linear in the larger of M and K. It asks for stratified model noise, and
+    so is the Kalman filter on a linear Gaussian model, from M ≥ 2N + 1 members.
 
     Args:
         rotate: Mix the members by a random rotation that keeps both moments. This stops outliers
@@ -37,14 +39,13 @@ class ESRF(_KalmanAnalysis):
 
     def analyse(self, ensemble: Ensemble, bound: BoundLikelihood, context: Context) -> Update:
         step = KalmanStep.of(ensemble, bound.gaussian())
-        innovation, state = step.innovation, _scaled_anomalies(ensemble)
-        # (I + SSᵀ)^(−½) = I − S·shrink·Sᵀ
-        increments = innovation.regress(innovation.mean, step.gain, state)
-        increments = increments - innovation.regress(innovation.anomalies, step.shrink, state)
-        moved = ensemble.with_particles(ensemble.particles + increments.to(ensemble.particles))
+        moved = square_root_update(ensemble, step)
         if self.rotate and ensemble.size > 1:
             moved = _rotated(moved, context)
         return Update(moved, step.log_evidence)
+
+    def model_noise_sampler(self) -> NoiseSampler | None:
+        return stratified_draws
 
     def extra_repr(self) -> str:
         return f"rotate={self.rotate}"
@@ -64,6 +65,15 @@ class EnKF(_KalmanAnalysis):
         increments = innovation.regress(rows, step.gain, _scaled_anomalies(ensemble))
         moved = ensemble.with_particles(particles + increments.to(particles))
         return Update(moved, step.log_evidence)
+
+
+def square_root_update(ensemble: Ensemble, step: KalmanStep) -> Ensemble:
+    """The members moved to the step's mean and covariance, by its symmetric square root."""
+    innovation, state = step.innovation, _scaled_anomalies(ensemble)
+    # (I + SSᵀ)^(−½) = I − S·shrink·Sᵀ
+    increments = innovation.regress(innovation.mean, step.gain, state)
+    increments = increments - innovation.regress(innovation.anomalies, step.shrink, state)
+    return ensemble.with_particles(ensemble.particles + increments.to(ensemble.particles))
 
 
 def _scaled_anomalies(ensemble: Ensemble) -> Tensor:

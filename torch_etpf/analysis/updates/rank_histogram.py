@@ -16,8 +16,9 @@ from torch_etpf.core.ensemble import Ensemble
 from torch_etpf.core.layout import Layout
 from torch_etpf.core.linalg import safe_sqrt
 from torch_etpf.coupling import ExactCoupling
-from torch_etpf.likelihood.bound import BoundLikelihood, gaussian_form
-from torch_etpf.likelihood.componentwise import componentwise, is_gaussian
+from torch_etpf.likelihood.bound import BoundLikelihood
+from torch_etpf.likelihood.componentwise import componentwise
+from torch_etpf.likelihood.exact import exact_gaussian
 from torch_etpf.likelihood.observed import weighted_terms
 
 
@@ -57,9 +58,8 @@ def _serial_form(
     ensemble: Ensemble, bound: BoundLikelihood
 ) -> tuple[Tensor, Callable[[Tensor, int], Tensor]]:
     """Predicted observations with independent errors, and the log-likelihood of one of them."""
-    form = gaussian_form(bound, ensemble.particles)
-    if form is not None and is_gaussian(bound, form, ensemble.particles):
-        return form.whiten(ensemble)[0], lambda r, k: -0.5 * r[..., k].square()
+    if (errors := exact_gaussian(bound, ensemble.particles)) is not None:
+        return errors.residuals, lambda r, k: -0.5 * r[..., k].square()
     whole, predicted = componentwise(bound, ensemble.particles, "RankHistogramFilter")
     return predicted, lambda z, k: weighted_terms(whole, _with_column(predicted, z, k))[..., k]
 

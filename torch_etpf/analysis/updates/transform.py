@@ -10,8 +10,9 @@ from torch import Tensor, nn
 
 from torch_etpf.analysis import shortcuts
 from torch_etpf.analysis.algebra.factors import inverse_spread
-from torch_etpf.analysis.algebra.moments import affine_transform, second_order_correction
-from torch_etpf.analysis.base import ParticleAnalysis
+from torch_etpf.analysis.algebra.moments import affine_tangent, second_order_correction
+from torch_etpf.analysis.base import NoiseSampler, ParticleAnalysis
+from torch_etpf.analysis.stratified import fixed_stratified_draws
 from torch_etpf.analysis.update import Update
 from torch_etpf.analysis.weights import reweight
 from torch_etpf.core.assembly import equally_weighted, reweighted
@@ -37,7 +38,8 @@ class EnsembleTransform(ParticleAnalysis):
 
     Member j becomes Σ_i t_ij x_i / p_j, for the coupling T with row sums w and column sums p. The
     mean is exactly Σ w_i x_i, and every member stays within the forecast's convex hull. The layer
-    adds no noise: on a deterministic model, wrap it in `Rejuvenated`.
+    adds no noise: on a deterministic model, wrap it in `Rejuvenated`. It asks for stratified model
+    noise, unless its gradient is `"exact"`.
 
     Args:
         solver: Finds the coupling; `ExactCoupling()` by default.
@@ -85,25 +87,21 @@ class EnsembleTransform(ParticleAnalysis):
         moved = self._move(ensemble, log_weights, weights, context.layout)
         return Update(moved, log_evidence, {"effective_size": effective_size})
 
+    def model_noise_sampler(self) -> NoiseSampler | None:
+        # Strata jump when two members change places, which an exact gradient would not see.
+        return fixed_stratified_draws if self.gradient == "moments" else None
+
     def _move(
         self, prior: Ensemble, log_weights: Tensor, weights: Tensor, layout: Layout
     ) -> Ensemble:
         particles, posterior = prior.particles, reweighted(prior, log_weights)
         keep_weights = prior.equally_weighted or self.weights == "prior"
         target = prior if keep_weights else equally_weighted(particles)
-        surrogate = (
-            self.gradient == "moments"
-            and (particles.requires_grad or weights.requires_grad)
-            and torch.is_grad_enabled()
-            and prior.size > particles.shape[-1]
-        )
-        if not surrogate:
+        if not uses_surrogate(self, posterior, prior.size):
             return target.with_particles(self._transported(target, posterior, weights, layout))
-        # The surrogate does not see the layer's own parameters, so they keep their exact gradient.
-        with torch.set_grad_enabled(any(one.requires_grad for one in self.parameters())):
+        with own_gradient(self):
             moved = self._transported(target.detach(), posterior.detach(), weights.detach(), layout)
-        affine = affine_transform(target, posterior, unbiased=self.second_order)
-        return target.with_particles(moved + (affine - affine.detach()))
+        return target.with_particles(moved + affine_tangent(target, posterior, self.second_order))
 
     def _transported(
         self, target: Ensemble, posterior: Ensemble, weights: Tensor, layout: Layout
@@ -141,6 +139,18 @@ class EnsembleTransform(ParticleAnalysis):
 
     def extra_repr(self) -> str:
         return f"second_order={self.second_order}, weights={self.weights}, gradient={self.gradient}"
+
+
+def uses_surrogate(layer: EnsembleTransform, posterior: Ensemble, size: int) -> bool:
+    """Whether `size` members that stand for `posterior` get the surrogate as their gradient."""
+    traced = posterior.particles.requires_grad or posterior.log_weights.requires_grad
+    wanted = layer.gradient == "moments" and traced and torch.is_grad_enabled()
+    return wanted and size > posterior.particles.shape[-1]
+
+
+def own_gradient(layer: EnsembleTransform) -> torch.set_grad_enabled:
+    """The surrogate does not see a layer's own parameters, so they keep their exact gradient."""
+    return torch.set_grad_enabled(any(one.requires_grad for one in layer.parameters()))
 
 
 def transport_problem(

@@ -78,33 +78,46 @@ class Rejuvenated(ClearWrapper):
         scale = read_setting(self.scale, ensemble.particles, "scale", "non-negative")
         scale = context.layout.per_component(scale, ensemble.particles, "scale")
         source = ensemble if self.source == "forecast" else update.ensemble
-        moved = rejuvenated(source, update.ensemble, scale, context, self.orthogonal)
+        particles = update.ensemble.particles
+        draws = rejuvenation_draws(update.ensemble, context)
+        moved = None
+        if not (self.orthogonal or isinstance(scale, Tensor) or _by_member(source, context)):
+            moved = shortcuts.rejuvenated(source, update.ensemble, draws, scale)
+        if moved is None:
+            # Decided for each entry, so that a weighted one does not change its batch-mates.
+            log_weights = update.ensemble.log_weights
+            orthogonal = (log_weights == log_weights[..., :1]).all(-1) & self.orthogonal
+            noise = rejuvenation_noise(draws, source, update.ensemble, context, orthogonal)
+            moved = particles + scale * noise
         return update.with_particles(moved)
 
 
-def rejuvenated(
+def rejuvenation_draws(receiver: Ensemble, context: Context) -> Tensor:
+    """The standard normal draws that `rejuvenation_noise` needs."""
+    particles = receiver.particles
+    width = receiver.size - 1 if _by_member(receiver, context) else particles.shape[-1]
+    return context.normal("noise", (*particles.shape[:-1], width), particles)
+
+
+def rejuvenation_noise(
+    draws: Tensor,
     source: Ensemble,
     receiver: Ensemble,
-    scale: float | Tensor,
     context: Context,
-    orthogonal: bool,
+    orthogonal: Tensor,
     surrogate: bool = False,
 ) -> Tensor:
-    """The receiver's members plus centred noise of `scale`² times the source's covariance."""
-    particles = receiver.particles
-    size, dimension = particles.shape[-2:]
-    by_member = context.layout.local or dimension >= size - 1
-    shape = (*particles.shape[:-1], size - 1 if by_member else dimension)
-    draws = context.normal("noise", shape, particles)
-    if not (by_member or orthogonal or isinstance(scale, Tensor)):
-        moved = shortcuts.rejuvenated(source, receiver, draws, scale)
-        if moved is not None:
-            return moved
-    draws = centred(draws, receiver)
-    if orthogonal and size > 2 * dimension and not by_member:
-        # Decided for each entry, so that a weighted one does not change its batch-mates.
-        equal = (receiver.log_weights == receiver.log_weights[..., :1]).all(-1)
-        draws = torch.where(
-            equal[..., None, None], orthogonalised(draws, receiver, surrogate), draws
-        )
-    return particles + scale * (draws @ covariance_factor(source, by_member))
+    """Centred noise with the source's covariance, for the receiver's members.
+
+    In the batch entries of `orthogonal` the draws are `orthogonalised`, if there is room.
+    """
+    size, dimension = receiver.particles.shape[-2:]
+    by_member = _by_member(receiver, context)
+    if size > 2 * dimension and not by_member and orthogonal.any():
+        tidy = orthogonalised(draws, receiver, surrogate)
+        draws = torch.where(orthogonal[..., None, None], tidy, draws)
+    return centred(draws, receiver) @ covariance_factor(source, by_member)
+
+
+def _by_member(ensemble: Ensemble, context: Context) -> bool:
+    return context.layout.local or ensemble.particles.shape[-1] >= ensemble.size - 1

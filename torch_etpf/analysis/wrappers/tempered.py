@@ -2,11 +2,12 @@
 
 from collections.abc import Callable
 
+import torch
 from torch import Tensor, nn
 
 from torch_etpf.analysis.algebra.power import EssFloor, bearable_power, checked_floor, floor_for
 from torch_etpf.analysis.base import ClearWrapper
-from torch_etpf.analysis.update import Update, only_where
+from torch_etpf.analysis.update import Update, evidence_size, only_where
 from torch_etpf.analysis.weights import log_likelihoods, normalised
 from torch_etpf.analysis.wrappers.metropolis import metropolis_moves
 from torch_etpf.core.assembly import select_entries
@@ -79,10 +80,14 @@ class Tempered(ClearWrapper):
             ensemble, remaining, steps = update.ensemble, remaining - power, steps + active
             log_evidence = log_evidence + update.log_evidence
             memory.update(update.memory)
+            if (size := evidence_size(update.diagnostics)) is not None:
+                least = diagnostics.get("evidence_size", size)
+                diagnostics["evidence_size"] = least.minimum(size).where(active, least)
             if mix is not None:
                 ensemble = select_entries(
                     active, mix(ensemble, bound, remaining, context), ensemble
                 )
+        diagnostics.setdefault("evidence_size", torch.full_like(steps, torch.inf))
         return Update(ensemble, log_evidence, {**diagnostics, "steps": steps}, memory)
 
     def _metropolis(

@@ -11,6 +11,7 @@ from typing import TypeVar
 import torch
 
 from torch_etpf.analysis.algebra.innovation import KalmanStep
+from torch_etpf.analysis.update import evidence_size
 from torch_etpf.core.copies import changed
 from torch_etpf.core.errors import FilterWarning
 from torch_etpf.filtering.cycle import Cycle
@@ -55,8 +56,7 @@ def _with_rests(doubts: Doubts, cycle: Cycle) -> Doubts:
 
 
 def _with_collapses(doubts: Doubts, cycle: Cycle) -> Doubts:
-    name = "evidence_size" if "evidence_size" in cycle.diagnostics else "effective_size"
-    sizes = _by_entry(cycle, name)
+    sizes = _by_entry(cycle, evidence_size(cycle.diagnostics))
     collapsed = [int(_SMALLEST_SIZE <= size < _COLLAPSED_SIZE) for size in sizes]
     if not any(collapsed):
         return doubts
@@ -79,7 +79,9 @@ def _with_collapses(doubts: Doubts, cycle: Cycle) -> Doubts:
 
 
 def _with_trips(doubts: Doubts, cycle: Cycle) -> Doubts:
-    tripped = [share if share > 0 else 0.0 for share in _by_entry(cycle, "guarded")]
+    tripped = [
+        share if share > 0 else 0.0 for share in _by_entry(cycle, cycle.diagnostics.get("guarded"))
+    ]
     if not any(tripped):
         return doubts
     doubts = doubts._replace(trips=_added(doubts.trips, tripped))
@@ -116,9 +118,8 @@ def _grave(cycle: Cycle, sizes: Sequence[float]) -> list[bool]:
     return [size < _GRAVE_SIZE for size in sizes]
 
 
-def _by_entry(cycle: Cycle, name: str) -> list[float]:
+def _by_entry(cycle: Cycle, values: object) -> list[float]:
     """A diagnostic's values, with 0 for failed entries; none unless it has one for each entry."""
-    values = cycle.diagnostics.get(name)
     if not isinstance(values, torch.Tensor) or values.shape != cycle.analysis.batch_shape:
         return []
     if cycle.failed is not None:

@@ -95,3 +95,64 @@ def test_noise_in_one_component_does_not_starve_another():
     model = etpf.Filter(still(etpf.GaussianNoise([0.5, 0.0])), likelihood)
     observations = etpf.simulate(model.dynamics, likelihood, [0.0, 0.0], range(1, 201))
     assert 0.2 < model(model.init(randn(16, 100, 2)), observations).variance[-1, :, 1].median() < 5
+
+
+def test_a_solvers_tensors_load_from_their_names_in_the_first_release():
+    class Scaled(etpf.ExactCoupling):
+        def __init__(self):
+            super().__init__()
+            self.scale = torch.nn.Parameter(torch.ones(()))
+
+    model = etpf.Filter(still(), etpf.GaussianLikelihood(1.0), etpf.Recommended(solver=Scaled()))
+    nest = "analysis." * 5
+    places = ("hybrid.transform", "tempered.analysis")
+    model.load_state_dict({f"{nest}{place}.solver.scale": tensor(3.0) for place in places})
+    assert [parameter.item() for parameter in model.parameters()] == [3]
+
+
+def trips(dynamics, values, size=40):
+    model = etpf.Filter(dynamics, etpf.GaussianLikelihood(1.0))
+    state = model.init(0.1 * randn(size, 1))
+    with warnings.catch_warnings(action="ignore", category=etpf.FilterWarning):
+        return model(state, etpf.Observations(range(1, len(values) + 1), values)).guard_trips
+
+
+def bent(noise=None):
+    return etpf.MapDynamics(lambda t, x: x + 0.01 * x.sin(), noise=noise)
+
+
+def test_the_guard_trips_only_on_a_run_of_surprises_in_a_model_that_can_lose_the_track():
+    lone, lasting = [1.0] * 10 + [50.0] + [1.0] * 10, [1.0] * 10 + [8.0] * 10
+    assert trips(bent(), lone) == 0
+    assert trips(bent(), lasting) > 0
+    assert trips(still(), lasting) == 0
+    assert trips(bent(etpf.GaussianNoise(0.05)), lasting) == 0
+
+
+def test_only_components_with_nonlinear_dynamics_get_growth():
+    dynamics = etpf.MapDynamics(lambda t, x: x + tensor([0.1, 0]) * x.sin())
+    laplace = etpf.DistributionLikelihood(lambda x: torch.distributions.Laplace(x[..., :1], 0.3))
+
+    def variance(analysis):
+        model = etpf.Filter(dynamics, laplace, analysis)
+        return model(model.init(randn(100, 2)), etpf.Observations([1], [0.0])).variance[0]
+
+    bent, constant = variance(None) / variance(etpf.ImportanceWeighting())
+    assert 1.01 < bent < 1.1
+    assert constant.item() == pytest.approx(1, abs=1e-8)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("size", "width", "allowed"), [(10, 7.3, 1.25), (40, 7.3, 1.1)])
+def test_it_keeps_up_with_the_tuned_local_esrf_on_lorenz96(size, width, allowed):
+    dynamics = etpf.ODEDynamics(etpf.Lorenz96(), step_size=0.05, method="rk4")
+    likelihood = etpf.GaussianLikelihood(1.0)
+    observations, members = twin(dynamics, likelihood, tensor([8] * 40), 0.05, 150, size, [0, 1])
+    taper = etpf.gaspari_cohn(torch.arange(40), half_width=width, period=40)
+
+    def rmse(analysis):
+        model = etpf.Filter(dynamics, likelihood, analysis)
+        return model(model.init(members), observations).rmse[50:].mean()
+
+    tuned = rmse(etpf.Inflated(etpf.Localized(etpf.ESRF(), taper), 1 + 0.25 / size))
+    assert rmse(etpf.Localized(etpf.Recommended(), taper)) < allowed * tuned

@@ -1,0 +1,93 @@
+"""Compiled stratification: members in the order of a k-d tree get consecutive points of a net."""
+
+import numpy as np
+
+from torch_etpf.core.jit import kernel, step
+
+
+@step
+def _select(order: np.ndarray, keys: np.ndarray, first: int, last: int, cut: int) -> None:
+    """Rearrange `order[first : last + 1]` so that no key before `cut` exceeds one from there on."""
+    while first < last:
+        pivot, low, high = keys[order[(first + last) // 2]], first, last
+        while low <= high:
+            while keys[order[low]] < pivot:
+                low += 1
+            while keys[order[high]] > pivot:
+                high -= 1
+            if low <= high:
+                order[low], order[high] = order[high], order[low]
+                low, high = low + 1, high - 1
+        if cut <= high:
+            last = high
+        elif cut >= low:
+            first = low
+        else:
+            return
+
+
+@step
+def _tree_order(points: np.ndarray, coins: np.ndarray) -> np.ndarray:
+    """Cells hold powers of two, as the net's blocks do. A coin orders the sides of each cut.
+
+    Without the coins, two draws in a row would give the same members alike noise.
+    """
+    size, dimension = points.shape
+    order, keys = np.arange(size), np.empty(size)
+    varying = [k for k in range(dimension) if points[:, k].max() > points[:, k].min()]
+    half, turn = 1, int(coins[0] * len(varying))
+    while 2 * half < size:
+        half *= 2
+    while half > 0:
+        axis = varying[turn % len(varying)] if len(varying) > 0 else 0
+        for first in range(0, size - half, 2 * half):
+            end, sign = min(first + 2 * half, size), 1 if coins[first + half] < 0.5 else -1
+            for place in range(first, end):
+                keys[order[place]] = sign * points[order[place], axis]
+            _select(order, keys, first, end - 1, first + half)
+        half, turn = half // 2, turn + 1
+    return order
+
+
+@kernel
+def stratify(points: np.ndarray, net: np.ndarray, uniforms: np.ndarray, levels: np.ndarray) -> None:
+    """Fill `levels`, `(B, M, D)`, with numbers in (0, 1) that differ most between neighbours.
+
+    Args:
+        points: The members, `(B, M, N)`.
+        net: `(M, D)` whole numbers, which are distinct in each column and lie below the least
+            power of two that is at least M.
+        uniforms: `(B, M + 1, D + 1)`. The last row shifts the net's digits, the last column
+            shuffles the tree, and the rest place each level within its stratum of width 1/M.
+    """
+    size, width = net.shape
+    cells = 1
+    while cells < size:
+        cells *= 2
+    holders = np.empty(cells, np.int64)
+    for row in range(len(points)):
+        order = _tree_order(points[row], uniforms[row, :, width])
+        for column in range(width):
+            shift, stratum = int(uniforms[row, size, column] * cells), 0
+            holders[:] = -1
+            for place in range(size):
+                holders[net[place, column] ^ shift] = order[place]
+            for member in holders:
+                if member >= 0:
+                    level = (stratum + uniforms[row, member, column]) / size
+                    levels[row, member, column] = min(max(level, 1e-15), 1 - 1e-15)
+                    stratum += 1
+
+
+@kernel
+def thin(points: np.ndarray, weights: np.ndarray, uniforms: np.ndarray, chosen: np.ndarray) -> None:
+    """Fill `chosen`, `(B, m)`, with systematic draws from weighted points in the tree's order."""
+    size, count = points.shape[1], chosen.shape[1]
+    for row in range(len(points)):
+        order = _tree_order(points[row], uniforms[row])
+        spacing, place, reached = weights[row].sum() / count, 0, weights[row, order[0]]
+        for slot in range(count):
+            while reached <= (slot + uniforms[row, size]) * spacing and place < size - 1:
+                place += 1
+                reached += weights[row, order[place]]
+            chosen[row, slot] = order[place]

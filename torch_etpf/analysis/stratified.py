@@ -1,0 +1,75 @@
+"""Draws that are spread evenly over the members, and so add little sampling error."""
+
+import functools
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_etpf.analysis.algebra.factors import inverse_spread
+from torch_etpf.analysis.algebra.orthogonal import matched
+from torch_etpf.core.context import Context, independent_draws
+from torch_etpf.core.ensemble import Ensemble
+from torch_etpf.core.host import host_array
+from torch_etpf.core.law import GaussianLaw
+from torch_etpf.core.lazy import kernels
+
+_GRID = 2.0**20
+
+
+def stratified_draws(
+    ensemble: Ensemble, law: GaussianLaw, context: Context, degree: int = 1
+) -> Tensor:
+    """A model's standard normal draws, with exact low moments and opposite between neighbours.
+
+    The members are ordered along a k-d tree, and get consecutive points of a randomly shifted
+    Sobol' net, as in sequential quasi-Monte Carlo (Gerber and Chopin 2015). The draws are then
+    `matched`. A `degree` above 1 leaves less sampling error, but makes a run more sensitive to
+    round-off.
+    """
+    members = ensemble.particles
+    size, width = ensemble.size, law.width(members)
+    if size < 3 or width == 0:
+        return independent_draws(members, law, context)
+    # Past log₂M dimensions, a net of M points is no better than independent ones.
+    even = min(width, size.bit_length() - 1)
+    uniforms = context.uniform("strata", (*ensemble.batch_shape, size + 1, even + 1), members)
+    points, net = _tree_points(members), _net(size, even)
+    levels = np.empty((len(points), size, even))
+    kernels("analysis", "strata").stratify(points, net, host_array(uniforms, 2), levels)
+    draws = torch.special.ndtri(torch.from_numpy(levels)).to(members).view(*members.shape[:-1], -1)
+    if even < width:
+        rest = context.normal("noise", (*members.shape[:-1], width - even), members)
+        draws = torch.cat([draws, rest], -1)
+    return matched(draws, ensemble, degree)
+
+
+def fixed_stratified_draws(ensemble: Ensemble, law: GaussianLaw, context: Context) -> Tensor:
+    """The same without a gradient, which is enormous where the members have all but collapsed."""
+    return stratified_draws(ensemble.detach(), law, context)
+
+
+def stratified_choice(members: Tensor, weights: Tensor, count: int, context: Context) -> Tensor:
+    """`count` of the weighted members, `(*batch, count)`, drawn systematically along that tree."""
+    batch, size = weights.shape[:-1], weights.shape[-1]
+    uniforms = host_array(context.uniform("choice", (*batch, size + 1), weights), 1)
+    chosen = np.empty((len(uniforms), count), np.int64)
+    kernels("analysis", "strata").thin(
+        _tree_points(members), host_array(weights, 1), uniforms, chosen
+    )
+    return torch.from_numpy(chosen).to(members.device).view(*batch, count)
+
+
+def _tree_points(members: Tensor) -> np.ndarray:
+    """The members on a fine grid, so that round-off does not decide the order of duplicates."""
+    members = members.detach()
+    standard = (members - members.mean(-2, keepdim=True)) * inverse_spread(members)
+    return np.rint(host_array(standard, 2) * _GRID)
+
+
+@functools.lru_cache(maxsize=16)
+def _net(size: int, width: int) -> np.ndarray:
+    """The leading binary digits of Sobol's first points."""
+    with torch.device("cpu"):
+        points = torch.quasirandom.SobolEngine(width).draw(size, dtype=torch.float64)
+    return (points.numpy() * 2 ** (size - 1).bit_length()).astype(np.int64)

@@ -1,0 +1,54 @@
+"""Telling a likelihood that is Gaussian from one that only has a mean and a variance."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torch_etpf.core.assembly import equally_weighted
+from torch_etpf.likelihood.bound import BoundLikelihood, gaussian_form
+
+
+@dataclass(frozen=True, eq=False)
+class ExactGaussian:
+    """A likelihood whose logarithm is `peak` − |r|²/2 at each of some members.
+
+    Attributes:
+        residuals: r = R^(−½)(y − h(x)), `(*batch, M, K)`.
+        peak: `(*batch,)`.
+        offset: The part of `peak` that its Gaussian form lacks, such as the Jacobian of a change
+            of y. A Kalman step's evidence lacks it too.
+    """
+
+    residuals: Tensor
+    peak: Tensor
+    offset: Tensor
+
+
+def exact_gaussian(
+    bound: BoundLikelihood, particles: Tensor, scores: Tensor | None = None, probe: bool = False
+) -> ExactGaussian | None:
+    """The likelihood as a Gaussian, if it is one.
+
+    Args:
+        bound: The likelihood.
+        particles: The members on which it is checked.
+        scores: Its `log_prob` there, if that is at hand.
+        probe: Whether to check a form that does not claim to be exact, as that of a Normal family.
+    """
+    form = gaussian_form(bound, particles, only_exact=not probe)
+    if form is None:
+        return None
+    scores = bound.log_prob(particles) if scores is None else scores
+    # `exact` is true by default, and the form's author may not have meant it.
+    residuals, constant = form.whiten(equally_weighted(particles))
+    squares = 0.5 * residuals.square().sum(-1)
+    gaps, precision = scores.to(squares) + squares, torch.finfo(squares.dtype).eps
+    slack = precision**0.5 * (1 + (squares + scores.abs()).amax(-1))
+    if not (gaps.amax(-1) - gaps.amin(-1) <= slack).logical_and(slack.isfinite()).all():
+        return None
+    least, best = squares.min(-1, keepdim=True)
+    offset = gaps.gather(-1, best).squeeze(-1) - constant
+    round_off = 100 * precision * (1 + least + scores.gather(-1, best).abs()).squeeze(-1)
+    offset = offset.masked_fill(offset.abs() <= round_off, 0.0)
+    return ExactGaussian(residuals, constant + offset, offset)

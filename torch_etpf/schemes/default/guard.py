@@ -1,0 +1,53 @@
+"""The default's guard, which watches only models that can lose the track."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torch_etpf.analysis.surprise import OUTLIER_CAP, Surprise
+from torch_etpf.core.ensemble import Ensemble
+from torch_etpf.likelihood.bound import gaussian_form
+from torch_etpf.schemes.default.survey import Survey
+
+# With noise of this share of its variance, a nonlinear component finds the track by itself.
+_ENOUGH_NOISE = 0.01
+# A reading trips the guard only if those before it brought the mean this near to the threshold.
+# It then counts for more.
+_ALERT, _ALERT_CAP = 0.7, 6.0
+
+
+@dataclass(frozen=True, eq=False)
+class Verdict:
+    """Which batch entries tripped the guard, and the forecast with their extra spread."""
+
+    tripped: Tensor
+    forecast: Ensemble
+    memory: dict[str, Tensor]
+
+
+def guard(survey: Survey) -> Verdict:
+    """As `Guarded`, for nonlinear dynamics with next to no noise. One reading never trips it."""
+    forecast, context = survey.forecast, survey.context.child("analysis")
+    exposed = _exposed(survey)
+    form = gaussian_form(survey.bound, forecast.particles) if exposed.any() else None
+    if form is None:
+        return Verdict(torch.zeros_like(exposed), forecast, {})
+    surprise, earlier = Surprise.of(forecast, form), context.recall("surprise")
+    if earlier is None:
+        earlier = torch.zeros_like(surprise.value)
+    alert = earlier > _ALERT * surprise.threshold
+    cap = surprise.threshold * torch.where(alert, _ALERT_CAP, OUTLIER_CAP)
+    running = torch.where(exposed, surprise.running(earlier, cap), earlier)
+    tripped = exposed & alert & (running > surprise.threshold)
+    if tripped.any():
+        forecast = surprise.spread(running, tripped, context)
+    return Verdict(tripped, forecast, context.remember(surprise=running))
+
+
+def _exposed(survey: Survey) -> Tensor:
+    quiet = survey.noise_share < _ENOUGH_NOISE
+    if not quiet.any():
+        return quiet[..., 0, 0]
+    nonlinear = survey.nonlinearity > 0
+    return (nonlinear.any(-1) & (quiet | ~nonlinear).all(-1)).squeeze(-1)

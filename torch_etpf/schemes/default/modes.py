@@ -1,0 +1,125 @@
+"""The second-order transform, made to respect modes that lie far apart.
+
+One covariance describes such a posterior badly: matching it or drawing noise from it would smear
+the modes, and a plain transform leaves members in the gaps between them. So each mode gets a whole
+number of members, and only the spread within the modes is matched.
+"""
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import one_hot
+
+from torch_etpf.analysis.algebra.factors import inverse_spread
+from torch_etpf.analysis.algebra.moments import affine_tangent, second_order_correction
+from torch_etpf.analysis.stratified import stratified_choice
+from torch_etpf.analysis.updates.transform import (
+    EnsembleTransform,
+    own_gradient,
+    transport_problem,
+    uses_surrogate,
+)
+from torch_etpf.core.assembly import equally_weighted, reweighted
+from torch_etpf.core.context import Context
+from torch_etpf.core.ensemble import Ensemble
+from torch_etpf.core.host import host_array
+from torch_etpf.core.lazy import kernels
+
+# A mode is dropped when it weighs less than this many members.
+_NEGLIGIBLE = 1e-3
+_TINY = 1e-30
+
+
+def transformed(
+    layer: EnsembleTransform, posterior: Ensemble, size: int, context: Context
+) -> tuple[Ensemble, Tensor]:
+    """`size` members that stand for `posterior`, and the number of each one's mode.
+
+    Within a mode their weights are equal. Where `posterior` has more members than `size`, the new
+    ones are a stratified choice among them.
+    """
+    if not uses_surrogate(layer, posterior, size):
+        return _transformed(layer, posterior, size, context)
+    with own_gradient(layer):
+        moved, labels = _transformed(layer, posterior.detach(), size, context)
+    # Chosen members have no forecast of their own, and members sent to a mode are far from theirs.
+    source = moved.detach()
+    if size == posterior.size:
+        several = labels.any(-1)[..., None, None]
+        source = source.with_particles(source.particles.where(several, posterior.particles))
+    tangent = affine_tangent(source, posterior, unbiased=True)
+    return moved.with_particles(moved.particles + tangent), labels
+
+
+def mode_centres(ensemble: Ensemble, labels: Tensor) -> Tensor:
+    """The mean of each member's mode, shaped to broadcast over the members."""
+    if not labels.any():
+        return ensemble.mean.unsqueeze(-2)
+    modes = one_hot(labels).to(ensemble.particles)
+    return modes @ _centres(modes, ensemble)[0]
+
+
+def _transformed(
+    layer: EnsembleTransform, posterior: Ensemble, size: int, context: Context
+) -> tuple[Ensemble, Tensor]:
+    members, layout = posterior.particles, context.layout
+    metric = inverse_spread(members)
+
+    def carried(values: Tensor, weights: Tensor) -> Tensor:
+        if size < posterior.size:
+            chosen = stratified_choice(members, weights, size, context)
+            return values.take_along_dim(chosen.unsqueeze(-1), -2)
+        problem = transport_problem(equally_weighted(members), weights, layout, metric)
+        return layer.solver(problem).transport(values)
+
+    # Sites cannot keep weights, which modes need.
+    modes = None if layout.local else _modes(posterior, metric)
+    if modes is None:
+        moved = equally_weighted(carried(members, posterior.weights))
+        corrected = second_order_correction(moved, posterior, metric, layer.min_divisor)
+        return moved.with_particles(corrected), torch.zeros_like(moved.log_weights).long()
+
+    centres, masses = _centres(modes, posterior)
+    within = posterior.with_particles(members - modes @ centres)
+    weights = posterior.weights * _of_members(modes, _counts(masses, size) / size, masses)
+    offsets, votes = carried(torch.cat([within.particles, modes], -1), weights).tensor_split(
+        [members.shape[-1]], -1
+    )
+    labels = votes.argmax(-1)
+    modes = one_hot(labels, modes.shape[-1]).to(members)
+    weights = _of_members(modes, masses, modes.sum(-2, keepdim=True))
+    moved = reweighted(within.with_particles(offsets), (weights + _TINY).log().log_softmax(-1))
+    moved = moved.with_particles(offsets - mode_centres(moved, labels))
+    offsets = second_order_correction(moved, within, metric, layer.min_divisor)
+    return moved.with_particles(modes @ centres + offsets), labels
+
+
+def _modes(posterior: Ensemble, metric: Tensor) -> Tensor | None:
+    """Each member's mode as a one-hot row, `(*batch, M, K)`, or None where no entry has two."""
+    values = host_array((posterior.anomalies * metric).mT, 2)
+    labels = np.empty((len(values), posterior.size), np.int64)
+    weights = host_array(posterior.weights, 1)
+    kernels("analysis", "modes").label_modes(values, values.argsort(-1), weights, labels)
+    if not labels.any():
+        return None
+    return one_hot(torch.from_numpy(labels).view(posterior.log_weights.shape)).to(metric)
+
+
+def _centres(modes: Tensor, ensemble: Ensemble) -> tuple[Tensor, Tensor]:
+    """The modes' means, `(*batch, K, N)`, and their weights, `(*batch, 1, K)`."""
+    shares = modes * ensemble.weights.unsqueeze(-1)
+    masses = shares.sum(-2, keepdim=True)
+    return (shares / masses.clamp_min(_TINY)).mT @ ensemble.particles, masses
+
+
+def _counts(masses: Tensor, size: int) -> Tensor:
+    """How many members each mode gets. The largest makes up for the rounding."""
+    exact = size * masses.detach()
+    counts = torch.where(exact > _NEGLIGIBLE, exact.round().clamp_min(1.0), 0.0)
+    largest = one_hot(exact.argmax(-1), masses.shape[-1])
+    return counts + largest * (size - counts.sum(-1, keepdim=True))
+
+
+def _of_members(modes: Tensor, numerators: Tensor, denominators: Tensor) -> Tensor:
+    """Each member's own mode's ratio, `(*batch, M)`."""
+    return (modes * (numerators / denominators.clamp_min(_TINY))).sum(-1)

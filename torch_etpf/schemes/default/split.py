@@ -1,0 +1,153 @@
+"""One likelihood, split between the weights and a Kalman step."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torch_etpf.analysis.algebra.innovation import KalmanStep
+from torch_etpf.analysis.algebra.power import bearable_power, floor_for
+from torch_etpf.analysis.update import Update
+from torch_etpf.analysis.updates.kalman import square_root_update
+from torch_etpf.analysis.updates.transform import EnsembleTransform
+from torch_etpf.analysis.weights import log_likelihoods, normalised
+from torch_etpf.core.assembly import reweighted, select_entries
+from torch_etpf.core.context import Context
+from torch_etpf.core.ensemble import Ensemble, effective_size
+from torch_etpf.likelihood.bound import BoundLikelihood, weighted
+from torch_etpf.schemes.default.modes import transformed
+from torch_etpf.schemes.default.share import Shares
+from torch_etpf.schemes.default.spread import inflated, rejuvenated, stirred
+from torch_etpf.schemes.default.survey import Survey
+
+# Weights are carried while ESS/M is above these. Where every component has some noise a transform
+# needs next to none of its own, so it may come sooner.
+_WAIT, _WAIT_WITH_NOISE, _SOME_NOISE = 0.6, 0.85, 0.01
+# As the transform's share falls to 0, the floor on ESS/M rises to this.
+_SPARED = 0.9
+# A step of tempering keeps at least this share of the effective size.
+_TEMPERING_FLOOR = 0.3
+_MAX_STEPS = 100
+
+
+@dataclass(frozen=True, eq=False)
+class _Weighed:
+    """The members after the weights' part of a likelihood.
+
+    Attributes:
+        power: That part.
+        least_size: The least effective size of any step.
+        moved_size: That of the last step that moved the members; M where none did.
+        labels: Each member's mode after that step.
+    """
+
+    ensemble: Ensemble
+    log_evidence: Tensor
+    power: Tensor
+    least_size: Tensor
+    moved_size: Tensor
+    labels: Tensor
+
+
+@dataclass(frozen=True, eq=False)
+class Split:
+    """Bayes's rule for one row, as the shares say.
+
+    Attributes:
+        layer: Has the transform's solver and its kind of gradient.
+    """
+
+    layer: EnsembleTransform
+    survey: Survey
+    shares: Shares
+
+    def update(
+        self,
+        prior: Ensemble,
+        bound: BoundLikelihood,
+        entries: Tensor,
+        context: Context,
+        offset: Tensor | float = 0.0,
+    ) -> Update:
+        """The update of the batch entries in `entries`; the others' is to be discarded.
+
+        `prior` may have more members than the forecast. `offset` is `ExactGaussian`'s.
+        """
+        weighed = self._weigh(prior, bound, entries, context)
+        ensemble, log_evidence = weighed.ensemble, weighed.log_evidence
+        rest = (1 - weighed.power) * (entries & self.shares.kalman)
+        if (unfinished := rest > 0).any():
+            step = KalmanStep.of(ensemble, bound.tempered(rest).gaussian())
+            increment = step.squared_increment().to(rest)
+            moved = inflated(square_root_update(ensemble, step), increment, self.survey)
+            ensemble = select_entries(unfinished, moved, ensemble)
+            log_evidence = log_evidence + step.log_evidence + rest * offset
+        if (weighed.moved_size < ensemble.size).any():
+            ensemble = rejuvenated(
+                ensemble, weighed.labels, weighed.moved_size, self.survey, context, self._surrogate
+            )
+        diagnostics = {"power": weighed.power, "evidence_size": weighed.least_size.detach()}
+        return Update(ensemble, log_evidence, diagnostics)
+
+    @property
+    def _surrogate(self) -> bool:
+        return self.layer.gradient == "moments"
+
+    def _weigh(
+        self, ensemble: Ensemble, bound: BoundLikelihood, entries: Tensor, context: Context
+    ) -> _Weighed:
+        """Weigh and transform, in several steps where no Kalman step can finish the work."""
+        size, remaining = self.survey.forecast.size, self.shares.transform * entries
+        taken = log_evidence = torch.zeros_like(remaining)
+        least_size = moved_size = taken + size
+        labels = torch.zeros_like(self.survey.scores, dtype=torch.long)
+        # Neither extra members nor a site's weights can be carried on.
+        active = (remaining > 0) | (ensemble.size > size)
+        if context.local and not ensemble.equally_weighted:
+            active = active | (ensemble.log_weights != ensemble.log_weights[..., :1]).any(-1)
+        for step in range(_MAX_STEPS):
+            if not active.any():
+                break
+            scores = log_likelihoods(ensemble, bound).masked_fill(remaining[..., None] == 0, 0.0)
+            last = step + 1 == _MAX_STEPS
+            power = remaining if last else self._bearable(ensemble, scores, remaining)
+            joint = ensemble.log_weights + weighted(scores, power.unsqueeze(-1))
+            log_weights, evidence = normalised(joint)
+            taken, log_evidence = taken + power, log_evidence + evidence
+            effective, strained = effective_size(log_weights), power < remaining
+            least_size = least_size.minimum(effective).where(active, least_size)
+            due = active & (strained | (effective <= self._threshold(ensemble.size)))
+            active = strained & ~self.shares.kalman
+            ensemble, remaining = reweighted(ensemble, log_weights), (remaining - power) * active
+            own = context.child(f"step{step}")
+            if due.any():
+                moved, modes = transformed(self.layer, ensemble, size, own)
+                ensemble = select_entries(due, moved, ensemble)
+                labels = modes.where(due.unsqueeze(-1), labels)
+            moved_size = effective.where(due, moved_size)
+            if active.any():
+                parted = stirred(ensemble, labels, own, self._surrogate)
+                ensemble = select_entries(active, parted, ensemble)
+        return _Weighed(ensemble, log_evidence, taken, least_size, moved_size, labels)
+
+    def _bearable(self, ensemble: Ensemble, scores: Tensor, limit: Tensor) -> Tensor:
+        """The power that leaves enough effective members to estimate a covariance."""
+        forecast, log_weights = self.survey.forecast, ensemble.log_weights
+        floor = floor_for("auto", forecast, self.survey.context)
+        fewer = forecast.size / ensemble.size
+        # Of a sharp likelihood even a small power is much, so a small share also spares members.
+        spared = (_SPARED * (1 - self.shares.transform)).clamp_min(floor * fewer)
+        power = bearable_power(log_weights, scores, spared, limit, relative=False)
+        if (tempering := (power < limit) & ~self.shares.kalman).any():
+            floor = max(floor, _TEMPERING_FLOOR) * fewer
+            step = bearable_power(log_weights, scores, floor, limit, relative=True)
+            power = torch.where(tempering, step, power)
+        return power
+
+    def _threshold(self, count: int) -> Tensor | float:
+        """The effective size at which `count` members are transformed."""
+        size = self.survey.forecast.size
+        if self.survey.context.local or count > size:
+            return torch.inf
+        noisy = self.survey.noise_share.amin((-2, -1)) > _SOME_NOISE
+        return torch.where(noisy, _WAIT_WITH_NOISE * size, _WAIT * size)

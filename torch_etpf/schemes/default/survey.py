@@ -1,0 +1,138 @@
+"""What one cycle shows of the model: its noise, and how far from linear and Gaussian it is."""
+
+from functools import cached_property
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torch_etpf.analysis.algebra.factors import inverse_spread
+from torch_etpf.analysis.algebra.regression import Regression
+from torch_etpf.analysis.weights import log_likelihoods
+from torch_etpf.core.context import Context
+from torch_etpf.core.ensemble import Ensemble, effective_size
+from torch_etpf.core.layout import sites_of
+from torch_etpf.core.move import Move, Split
+from torch_etpf.likelihood.bound import BoundLikelihood
+from torch_etpf.likelihood.exact import exact_gaussian
+
+
+class Survey:
+    """Measurements of one forecast. Each is made when it is first asked for.
+
+    Those per component are `(*batch, 1, n)`, for the n components of the present state, or for a
+    site's own one.
+
+    Attributes:
+        scores: The members' log-likelihoods.
+        effective_size: That of the forecast, weighted by them.
+        errors: The likelihood as a Gaussian, or None where it is not one.
+        move: The record of the forecast, or None where there is none for these components.
+        size: n.
+    """
+
+    def __init__(self, forecast: Ensemble, bound: BoundLikelihood, context: Context) -> None:
+        self.forecast, self.bound, self.context = forecast, bound, context
+        members, layout = forecast.particles, context.layout
+        self.scores = log_likelihoods(forecast, bound)
+        self.effective_size = effective_size(forecast.log_weights + self.scores)
+        # Probing a family takes time, so it ends with the first row that is not Gaussian.
+        general = context.recall("general")
+        probe = general is None or not general.any()
+        self.errors = exact_gaussian(bound, members, self.scores, probe)
+        self.move = _fitting_move(members, context)
+        self.size = 1 if layout.local else members.shape[-1] - layout.earlier - layout.extra
+
+    @cached_property
+    def untouched(self) -> bool:
+        """Whether the members are the forecast's own, as the dynamics left them."""
+        members = self.forecast.particles
+        return self.move is not None and not self.context.local and members.equal(self.move.members)
+
+    @cached_property
+    def split(self) -> Split | None:
+        """The members before their last noise, and its law, if they all share it."""
+        split = self.move.split() if self.move is not None and self.untouched else None
+        return split if split is not None and split[1].is_shared(split[0]) else None
+
+    @cached_property
+    def noise(self) -> Tensor:
+        """The variance that the model's noise has added."""
+        context, move, members = self.context, self.move, self.forecast.particles
+        added = None if context.noise_variance is None else context.noise_variance()
+        if added is None and move is not None and move.random and self._can_fit(move.origin):
+            # The model has not said, so whatever a linear fit leaves is taken for its noise.
+            added = self._unexplained(move.origin, move.members)[0]
+        if move is not None and not (added is None or self.untouched or context.local):
+            # A wrapper may have changed the variables, and then only the share carries over.
+            share = added * inverse_spread(move.members).squeeze(-2).square()
+            added = share * members.var(-2, correction=0)
+        return self._per_component(0.0 if added is None else added)
+
+    @cached_property
+    def noise_share(self) -> Tensor:
+        """That noise's share of the forecast's variance."""
+        precision = inverse_spread(self.forecast.particles[..., : self.size]).square()
+        return (self.noise * precision).clamp_max(1.0)
+
+    @cached_property
+    def nonlinearity(self) -> Tensor:
+        """The share of variance that affine dynamics would not explain; 1 where that is unknown."""
+        move = self.move
+        if move is None or not self._can_fit(move.origin):
+            return self._per_component(1.0)
+        stretches = list(move.stretches)
+        if not (self.untouched or self.context.local):
+            stretches.append((move.members, self.forecast.particles))
+        shares = [self._unexplained(*stretch)[1] for stretch in stretches]
+        return self._per_component(sum(shares, 0.0)).clamp_max(1.0)
+
+    @cached_property
+    def fit(self) -> Regression | None:
+        """The regression on all that the operator sees, where there are enough members."""
+        seen, layout = self.forecast.particles, self.context.layout
+        if layout.local:
+            if self.move is None:
+                return None
+            seen = self.move.members
+        if not layout.extra:
+            seen = self._present(seen)
+        return Regression.on(seen) if seen.shape[-2] > seen.shape[-1] + 1 else None
+
+    @cached_property
+    def curvature(self) -> tuple[Tensor, Tensor]:
+        """What an affine operator would not explain, for Gaussian errors; 0 where it is unknown.
+
+        That is a variance in units of the errors', and a share, each of the worst sensor.
+        """
+        if self.errors is None or self.fit is None:
+            nothing = torch.zeros_like(self.scores[..., 0])
+            return nothing, nothing
+        variance, share = self.fit.unexplained(self.errors.residuals)
+        return variance.amax((-2, -1)), share.amax((-2, -1))
+
+    def _present(self, members: Tensor) -> Tensor:
+        assert self.move is not None or members is self.forecast.particles
+        whole = members if self.move is None else self.move.members
+        return members[..., : whole.shape[-1] - self.context.layout.earlier]
+
+    def _can_fit(self, members: Tensor) -> bool:
+        return members.shape[-2] > self._present(members).shape[-1] + 1
+
+    def _unexplained(self, inputs: Tensor, outputs: Tensor) -> list[Tensor]:
+        """The variance and the share, `(*batch, N)`, with 0 for earlier states."""
+        found = Regression.on(self._present(inputs)).unexplained(self._present(outputs))
+        return [pad(one.squeeze(-2), (0, self.context.layout.earlier)) for one in found]
+
+    def _per_component(self, value: float | Tensor) -> Tensor:
+        members = self.forecast.particles
+        value = torch.as_tensor(value, dtype=members.dtype, device=members.device)
+        lined_up = self.context.layout.per_component(value, members, "The noise's variance")
+        return (lined_up + torch.zeros_like(members[..., :1, :]))[..., : self.size]
+
+
+def _fitting_move(members: Tensor, context: Context) -> Move | None:
+    """A wrapper may pass other components than those that the dynamics moved."""
+    sites, move = sites_of(context.layout), context.move
+    shape = members.shape if sites is None else (*members.shape[1:-1], sites.size)
+    return move if move is not None and move.members.shape == shape else None

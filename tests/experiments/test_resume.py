@@ -68,6 +68,18 @@ def test_a_killed_process_resumes(tmp_path, action):
     assert_resumes_exactly(config, out)
 
 
+def test_a_new_method_joins_a_resumed_run(tmp_path):
+    old, new = {"name": "Old", "analysis": "ESRF"}, {"name": "New"}
+    command("run", write_config(tmp_path, methods=[old]), "--out", tmp_path / "out")
+    config = write_config(tmp_path, methods=[new, old])
+    command("run", config, "--out", tmp_path / "out", "--resume")
+    command("run", config, "--out", tmp_path / "whole")
+    assert summary(tmp_path / "out").equals(summary(tmp_path / "whole"))
+    assert "New" in (tmp_path / "out/config.toml").read_text()
+    config = write_config(tmp_path, methods=[new, old | {"analysis": "EnKF"}])
+    assert "has changed" in refusal("run", config, "--out", tmp_path / "out", "--resume")
+
+
 def test_a_changed_config_or_file_is_refused(tmp_path):
     (data := tmp_path / "data.csv").write_text("t,a,b\n1,2,3\n")
     arguments = ("--out", tmp_path / "out", "--resume", "--observations")

@@ -166,6 +166,9 @@ def _check_unchanged(folder: Path, identity: dict[str, Any]) -> None:
     key = _first_difference(earlier, identity, "")
     if key is None:
         return
+    if key.startswith("methods") and _only_adds_methods(earlier, identity):
+        (folder / "config.toml").unlink(missing_ok=True)  # it is written again, with them
+        return
     if key == "command":
         cause = f"`torch-etpf {earlier['command']}` wrote it"
     elif key == "observations.path" or key.endswith(".trained"):
@@ -173,6 +176,12 @@ def _check_unchanged(folder: Path, identity: dict[str, Any]) -> None:
     else:
         cause = f"{key} has changed"
     raise ValueError(f"Cannot resume {folder}: {cause}. Undo that, or choose another --out.")
+
+
+def _only_adds_methods(earlier: dict[str, Any], now: dict[str, Any]) -> bool:
+    """Methods share no results, so new ones can join, as in a later release's shipped config."""
+    kept = [method for method in now.get("methods", ()) if method in earlier.get("methods", ())]
+    return bool(kept) and {**now, "methods": kept} == earlier
 
 
 def _first_difference(earlier: Any, now: Any, key: str) -> str | None:

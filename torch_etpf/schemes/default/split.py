@@ -108,7 +108,9 @@ class Split:
         for step in range(_MAX_STEPS):
             if not active.any():
                 break
-            scores = log_likelihoods(ensemble, bound).masked_fill(remaining[..., None] == 0, 0.0)
+            known = ensemble is self.survey.forecast and bound is self.survey.bound
+            scores = self.survey.scores if known else log_likelihoods(ensemble, bound)
+            scores = scores.masked_fill(remaining[..., None] == 0, 0.0)
             last = step + 1 == _MAX_STEPS
             power = remaining if last else self._bearable(ensemble, scores, remaining)
             joint = ensemble.log_weights + weighted(scores, power.unsqueeze(-1))

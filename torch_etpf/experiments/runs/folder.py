@@ -181,7 +181,9 @@ def _check_unchanged(folder: Path, identity: dict[str, Any]) -> None:
 def _only_adds_methods(earlier: dict[str, Any], now: dict[str, Any]) -> bool:
     """Methods share no results, so new ones can join, as in a later release's shipped config."""
     kept = [method for method in now.get("methods", ()) if method in earlier.get("methods", ())]
-    return bool(kept) and {**now, "methods": kept} == earlier
+    # Names that differ only in case or punctuation could claim each other's folders.
+    names = [re.sub(r"[\W_]", "", method["name"]).casefold() for method in now.get("methods", ())]
+    return bool(kept) and len(set(names)) == len(names) and {**now, "methods": kept} == earlier
 
 
 def _first_difference(earlier: Any, now: Any, key: str) -> str | None:

@@ -51,6 +51,12 @@ def lorenz(xp, x, y, z, h=0.01):
     return [x + 10 * h * (y - x), y + h * (x * (28 - z) - y), z + h * (x * y - 8 / 3 * z)]
 
 
+def epidemic(xp, healthy, ill, spread, recovery):
+    """The SIR model with its two rates, all in logarithms."""
+    gained = xp.exp(spread + healthy) - xp.exp(recovery)
+    return [healthy - xp.exp(spread + ill), ill + gained, spread, recovery]
+
+
 def accelerations(variance):
     """The noise of a nearly constant velocity in the plane, for the state (x, y, u, v)."""
     return variance * np.kron([[1 / 3, 1 / 2], [1 / 2, 1]], np.eye(2))
@@ -126,6 +132,19 @@ TUNING = [
     Problem("six series, one curved sensor", decay(0.9), [0.1] * 6,
             Gaussian(lambda x, xp: xp.concatenate([x[..., :5], xp.exp(x[..., 5:])], -1), 0.5),
             [0] * 6, [0.7] * 6, rows=100),
+    Problem("ring", decay(0.99), [0.01, 0.01],
+            Gaussian(by_component(lambda xp, x, y: [x**2 + y**2]), 0.05), [0, 0], [1, 1], rows=50),
+    Problem("one range", decay(1.0), [0.01, 0.01],
+            Gaussian(by_component(lambda xp, x, y: [xp.hypot(x, y)]), 0.01), [3, 0], [2, 2],
+            rows=50),
+    Problem("product", decay(1.0), [0.003, 0.003],
+            Gaussian(by_component(lambda xp, x, y: [x * y]), 0.01), [1.5, 1.5], [0.7, 0.7],
+            rows=50),
+    Problem("nearly constant", lambda t, x, xp: x + 1e-4 * xp.sin(x), [0], Gaussian(whole, 1.0),
+            [0], [1], rows=100),
+    Problem("epidemic", by_component(epidemic), [0] * 4, Gaussian(lambda x, xp: x[..., 1:2], 0.04),
+            [0, -6, -0.7, -1.6], [0.01, 0.4, 0.2, 0.2], rows=50),
+    Problem("slow drift with outliers", decay(1.0), [2e-4, 2e-4], student(0.5), [0, 0], [1, 1], 60),
 ]
 
 ASIDE = [

@@ -18,7 +18,7 @@ CHOSEN = [
     "outliers",
     "cubic sensor",
     "target",
-    "Duffing",
+    "ring",
 ]
 
 

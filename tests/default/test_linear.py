@@ -92,8 +92,25 @@ ONE, TWO, THREE = map(np.eye, (1, 2, 3))
         ((TWO, np.diag([1.0, 0.0]), np.eye(1, 2), ONE), 1, 100, 400),
         ((np.diag([0.9, 0.0]), np.diag([1.0, 0.0]), np.ones((1, 2)), ONE), 1, 20, 10),
         ((TWO, np.ones((2, 2)), TWO, TWO), 0, 5, 10),
+        ((np.full((2, 2), 0.5), TWO, TWO, TWO), 1, 100, 20),
+        (
+            (np.array([[0.5, 0.3, 0], [1, 0, 0], [0, 1, 0]]), np.diag([1.0, 0, 0]), THREE[:1], ONE),
+            0,
+            100,
+            20,
+        ),
     ],
-    ids=["sharp", "vague", "cruise", "fewest", "hidden constant", "dying", "known start"],
+    ids=[
+        "sharp",
+        "vague",
+        "cruise",
+        "fewest",
+        "hidden constant",
+        "dying",
+        "known start",
+        "mixing",
+        "lags",
+    ],
 )
 def test_ordinary_models(matrices, deviation, size, rows):
     values = series(*matrices, rows, np.random.default_rng(0))
@@ -173,6 +190,15 @@ def test_the_smoother_is_the_kalman_smoother():
     assert_close(run.variance, tensor(covariances[:, 0]), rtol=1e-6, atol=0)
 
 
+def test_a_long_lag_leaves_the_smoothers_likelihood_exact():
+    matrices, values, members = (0.8 * TWO, 0.4 * TWO, TWO, TWO), randn(12, 2), randn(20, 2, seed=1)
+    smoother = etpf.FixedLagSmoother(linear(*matrices), lag=10)
+    with pytest.warns(etpf.FilterWarning, match="too few"):
+        run = smoother(smoother.init(members), etpf.Observations(range(1, 13), values))
+    exact = kalman_filter(*moments(members), values, *matrices)[2]
+    assert_close(run.log_likelihood, tensor(exact), rtol=0, atol=1e-6)
+
+
 @pytest.mark.parametrize("size", [5, 100])
 def test_the_gradient_is_the_kalman_filters(size):
     values, members = randn(15, 1), randn(size, 2, seed=1)
@@ -221,6 +247,22 @@ def test_fit_climbs_the_kalman_filters_likelihood(size, noise, error, deviation)
     learned = likelihood.variance().item()
     assert exact(learned) > exact(error)
     assert error / 2 < learned < 2 * error
+
+
+@pytest.mark.parametrize("bend", [0.0, 1e-6])
+def test_round_off_or_a_trace_of_nonlinearity_changes_nothing(bend):
+    matrices, members = (
+        (CRUISE[::2, ::2], 0 * TWO, TWO[:1], ONE),
+        (1 if bend else 1e6) * randn(50, 2),
+    )
+    values = np.random.default_rng(0).standard_normal((60, 1))
+    dynamics = etpf.MapDynamics(lambda t, x: x @ tensor(matrices[0]).T + bend * x.sin())
+    likelihood = etpf.GaussianLikelihood(1.0, operator=lambda x: x[..., :1])
+    default, esrf = (
+        model(model.init(members), etpf.Observations(range(1, 61), values))
+        for model in (etpf.Filter(dynamics, likelihood, one) for one in (None, etpf.ESRF()))
+    )
+    assert_close(default.variance, esrf.variance, rtol=1e-6, atol=0)
 
 
 def test_float32_takes_kalman_steps_too():

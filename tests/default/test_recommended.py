@@ -122,7 +122,7 @@ def bent(noise=None):
 
 
 def test_the_guard_trips_only_on_a_run_of_surprises_in_a_model_that_can_lose_the_track():
-    lone, lasting = [1.0] * 10 + [50.0] + [1.0] * 10, [1.0] * 10 + [8.0] * 10
+    lone, lasting = [1.0] * 10 + [50.0] + [1.0] * 10, [1.0] * 10 + [12.0] * 10
     assert trips(bent(), lone) == 0
     assert trips(bent(), lasting) > 0
     assert trips(still(), lasting) == 0
@@ -130,7 +130,7 @@ def test_the_guard_trips_only_on_a_run_of_surprises_in_a_model_that_can_lose_the
 
 
 def test_only_components_with_nonlinear_dynamics_get_growth():
-    dynamics = etpf.MapDynamics(lambda t, x: x + tensor([0.1, 0]) * x.sin())
+    dynamics = etpf.MapDynamics(lambda t, x: x + tensor([0.8, 0]) * x.sin())
     laplace = etpf.DistributionLikelihood(lambda x: torch.distributions.Laplace(x[..., :1], 0.3))
 
     def variance(analysis):

@@ -153,3 +153,50 @@ def test_entries_that_take_different_ways_do_not_feel_each_other(noise):
         alone = model(model.init(members[entry], seed=entry), rows)
         assert_close(together.mean[:, entry], alone.mean, rtol=0, atol=1e-6)
         assert_close(together.log_likelihood[:, entry], alone.log_likelihood, rtol=0, atol=1e-6)
+
+
+@pytest.mark.parametrize("wrap", [lambda inner: inner, lambda inner: etpf.Bounded(inner, -50, 50)])
+def test_what_the_dynamics_did_in_a_row_without_data_is_seen(wrap):
+    def step(t, x):
+        return 3 * x.sign() if t == 2 else x
+
+    dynamics = etpf.MapDynamics(step, noise=etpf.GaussianNoise(0.01))
+    model = etpf.Filter(dynamics, etpf.GaussianLikelihood(1.0), wrap(etpf.Recommended()))
+    run = model(model.init(randn(100, 1)), etpf.Observations([1, 2, 3, 4], [0, 0, np.nan, 1.5]))
+    assert run.mean[-1].item() == pytest.approx(2.97, abs=0.05)
+
+
+def test_a_family_that_is_gaussian_in_one_entry_alone_is_so_in_a_batch():
+    family = etpf.DistributionLikelihood(lambda x: torch.distributions.Normal(x, 0.3 + x.relu()))
+    model = etpf.Filter(still(etpf.GaussianNoise(0.1)), family)
+    centres = tensor([-20, 0])[:, None, None]
+    members, values = centres + randn(2, 40, 1), centres[:, 0] + 0.3 * randn(5, 2, 1, seed=1)
+    together, power = shares(
+        model, model.init(members, seed=[0, 1]), etpf.Observations(range(1, 6), values)
+    )
+    assert_close(power, tensor([[0, 1]] * 5))
+    for entry in range(2):
+        rows = etpf.Observations(range(1, 6), values[:, entry])
+        alone = model(model.init(members[entry], seed=entry), rows)
+        assert_close(together.mean[:, entry], alone.mean, rtol=0, atol=1e-8)
+
+
+def test_a_wild_count_is_followed_far_and_the_run_says_so():
+    counts = etpf.DistributionLikelihood(lambda x: torch.distributions.Poisson(x.exp()))
+    model = etpf.Filter(still(etpf.GaussianNoise(0.02)), counts)
+    grid = np.linspace(0, 8, 8001)
+    density = np.exp(
+        stats.norm(0, 0.11**0.5).logpdf(grid) + stats.poisson(np.exp(grid)).logpmf(200)
+    )
+    with pytest.warns(etpf.FilterWarning, match="wild reading"):
+        run = model(model.init(0.3 * randn(16, 100, 1)), etpf.Observations([1], [200]))
+    assert run.mean.median().item() == pytest.approx(density @ grid / density.sum(), abs=1)
+    assert run.collapsed_cycles.all()
+
+
+def test_a_likelihood_never_sees_another_number_of_members():
+    scales = torch.full((30, 1), 0.05, dtype=torch.float64)
+    sharp = etpf.DistributionLikelihood(lambda x: torch.distributions.Laplace(x, scales))
+    model = etpf.Filter(still(etpf.GaussianNoise(1.0)), sharp)
+    run = model(model.init(randn(30, 1)), etpf.Observations([1], [0.5]))
+    assert run.mean.item() == pytest.approx(0.5, abs=0.03)

@@ -110,3 +110,8 @@ def test_each_entry_has_its_own_seed_and_variance():
 def test_impossible_noise_is_named(settings, message):
     with pytest.raises(ValueError, match=message):
         etpf.GaussianNoise(**settings)(torch.zeros(3, 2), 1.0)
+
+
+def test_a_variance_in_place_of_a_law_is_named():
+    with pytest.raises(ValueError, match="GaussianLaw"):
+        etpf.Context().add_noise(torch.zeros(3, 1), torch.ones(1))

@@ -61,7 +61,7 @@ def test_one_collapse_after_a_wide_prior_warns(analysis, caught):
     run = model(model.init(300 * randn(100, 2)), etpf.Observations([1], [[0.0, 0.0]]))
     (message,) = said(caught, COLLAPSE)
     assert "at cycle 1, t=1" in message
-    assert "Add members" in message
+    assert "add members" in message
     assert run.log_likelihood.item() < -100
     assert (run.collapsed_cycles.item(), run.guard_trips.item()) == (1, 0)
 

@@ -104,3 +104,8 @@ def test_what_it_cannot_guide_is_named(dynamics, likelihood, inner, message):
     model = etpf.Filter(dynamics, likelihood, etpf.Guided(inner))
     with pytest.raises(ValueError, match=message):
         model(model.init(randn(20, 1)), etpf.Observations([1], [0.5]))
+
+
+def test_it_cannot_be_localised():
+    with pytest.raises(ValueError, match="cannot be Localized"):
+        etpf.Guided(etpf.Localized(etpf.ESRF(), torch.eye(2)))

@@ -68,6 +68,8 @@ class Context:
 
     def add_noise(self, members: Tensor, law: GaussianLaw) -> Tensor:
         """The members with a model's noise, whose law and draws are then open to the method."""
+        if not isinstance(law, GaussianLaw):
+            raise ValueError(f"add_noise takes GaussianLaw(variance), not {type(law).__name__}.")
         if self._add_noise is None:
             return law.added(members, independent_draws(members, law, self))
         return self._add_noise(members, law, self)

@@ -18,11 +18,13 @@ class ExactGaussian:
         peak: `(*batch,)`.
         offset: The part of `peak` that its Gaussian form lacks, such as the Jacobian of a change
             of y. A Kalman step's evidence lacks it too.
+        holds: The batch entries in which all this is true.
     """
 
     residuals: Tensor
     peak: Tensor
     offset: Tensor
+    holds: Tensor
 
 
 def exact_gaussian(
@@ -35,6 +37,7 @@ def exact_gaussian(
         particles: The members on which it is checked.
         scores: Its `log_prob` there, if that is at hand.
         probe: Whether to check a form that does not claim to be exact, as that of a Normal family.
+            It then need not hold in every batch entry.
     """
     form = gaussian_form(bound, particles, only_exact=not probe)
     if form is None:
@@ -45,10 +48,11 @@ def exact_gaussian(
     squares = 0.5 * residuals.square().sum(-1)
     gaps, precision = scores.to(squares) + squares, torch.finfo(squares.dtype).eps
     slack = precision**0.5 * (1 + (squares + scores.abs()).amax(-1))
-    if not (gaps.amax(-1) - gaps.amin(-1) <= slack).logical_and(slack.isfinite()).all():
+    holds = (gaps.amax(-1) - gaps.amin(-1) <= slack) & slack.isfinite()
+    if not (holds.any() if probe else holds.all()):
         return None
     least, best = squares.min(-1, keepdim=True)
     offset = gaps.gather(-1, best).squeeze(-1) - constant
     round_off = 100 * precision * (1 + least + scores.gather(-1, best).abs()).squeeze(-1)
-    offset = offset.masked_fill(offset.abs() <= round_off, 0.0)
-    return ExactGaussian(residuals, constant + offset, offset)
+    offset = offset.masked_fill(~holds | (offset.abs() <= round_off), 0.0)
+    return ExactGaussian(residuals, constant + offset, offset, holds)

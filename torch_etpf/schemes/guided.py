@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from torch_etpf.analysis.algebra.regression import Regression
 from torch_etpf.analysis.base import described_by, sampler_of
+from torch_etpf.analysis.local.localized import Localized
 from torch_etpf.analysis.update import Update, select_updates
 from torch_etpf.analysis.weights import log_likelihoods
 from torch_etpf.core.assembly import equally_weighted
@@ -14,13 +15,20 @@ from torch_etpf.core.checks import checked_module
 from torch_etpf.core.context import Context, independent_draws
 from torch_etpf.core.copies import changed
 from torch_etpf.core.ensemble import Ensemble
+from torch_etpf.core.errors import NoGaussianFormError
 from torch_etpf.core.law import GaussianLaw
 from torch_etpf.core.layout import Layout, reflected
 from torch_etpf.likelihood.bound import BoundLikelihood
 from torch_etpf.likelihood.exact import exact_gaussian
+from torch_etpf.likelihood.form import GaussianForm
 from torch_etpf.schemes.base import Scheme
 from torch_etpf.schemes.guide import Conditioning, Guide
 from torch_etpf.schemes.leg import Leg
+
+_ONLY_WEIGHTS = (
+    "With this operator or noise, Guided has only weights, for the members that it proposed. Its "
+    "analysis has moved them first, or takes a Kalman step. Use a plain transform or resampling."
+)
 
 
 class Guided(Scheme):
@@ -40,6 +48,8 @@ class Guided(Scheme):
     def __init__(self, analysis: nn.Module) -> None:
         super().__init__()
         self.analysis = checked_module(analysis, "analysis")
+        if any(isinstance(layer, Localized) for layer in analysis.modules()):
+            raise ValueError("Guided weighs whole states, so its analysis cannot be Localized.")
 
     def cycle(
         self, ensemble: Ensemble, legs: Sequence[Leg], context: Context
@@ -64,7 +74,7 @@ class Guided(Scheme):
         if layout.bounds is not None:
             bound = bound.composed(lambda x: reflected(layout, x))
         errors = exact_gaussian(bound, members, probe=True)
-        if errors is None:
+        if errors is None or not errors.holds.all():
             raise ValueError(
                 "Guided needs Gaussian errors, as in GaussianLikelihood. For others, use the "
                 "default analysis."
@@ -137,8 +147,8 @@ class _Weights(BoundLikelihood):
 
     def log_prob(self, particles: Tensor) -> Tensor:
         if not particles.equal(self.members):
-            raise ValueError(
-                "With this operator or noise, Guided has weights only for the members that it "
-                "proposed, and its analysis moved them first. Use a plain transform or resampling."
-            )
+            raise ValueError(_ONLY_WEIGHTS)
         return self.log_weights
+
+    def gaussian(self) -> GaussianForm:
+        raise NoGaussianFormError(_ONLY_WEIGHTS)

@@ -20,8 +20,9 @@ from torch_etpf.likelihood.bound import BoundLikelihood
 from torch_etpf.schemes.base import Scheme
 from torch_etpf.schemes.default.guard import guard
 from torch_etpf.schemes.default.proposals import assimilated
+from torch_etpf.schemes.default.reach import evidence_size
 from torch_etpf.schemes.default.share import choose_shares
-from torch_etpf.schemes.default.split import Split
+from torch_etpf.schemes.default.split import Splitter
 from torch_etpf.schemes.default.survey import Survey
 from torch_etpf.schemes.leg import Leg
 
@@ -41,7 +42,8 @@ class Recommended(Analysis, Scheme):
     Args:
         solver: Finds the coupling; `ExactCoupling()` by default.
         gradient: As in `EnsembleTransform`. With `"exact"` the model's noise stays independent,
-            so that a run is continuous in its parameters, and less accurate.
+            so that a run is continuous in its parameters. It then has sampling error, also on
+            linear models.
     """
 
     def __init__(
@@ -67,19 +69,26 @@ class Recommended(Analysis, Scheme):
         survey = Survey(ensemble, bound, context)
         shares = choose_shares(survey, differentiable=self.analysis.gradient == "exact")
         verdict = guard(survey)
-        split, sampler = Split(self.analysis, survey, shares), self.model_noise_sampler()
-        update = assimilated(split, verdict.forecast, verdict.tripped, sampler)
+        splitter, sampler = Splitter(self.analysis, survey, shares), self.model_noise_sampler()
+        update = assimilated(splitter, verdict.forecast, verdict.tripped, sampler, context)
         log_evidence = update.log_evidence
         if verdict.tripped.any():
             # The evidence is the model's own, without the guard's noise.
-            unspread = assimilated(split, ensemble, verdict.tripped, sampler).log_evidence
-            log_evidence = torch.where(verdict.tripped, unspread, log_evidence)
+            own = context.child("unspread")
+            unspread = assimilated(splitter, ensemble, verdict.tripped, sampler, own)
+            log_evidence = torch.where(verdict.tripped, unspread.log_evidence, log_evidence)
         diagnostics = {
             **update.diagnostics,
+            "evidence_size": evidence_size(update, survey),
             "effective_size": survey.effective_size,
             "guarded": verdict.tripped.to(log_evidence),
         }
-        memory = {**shares.memory, **verdict.memory, **_warn_of_few_members(ensemble, context)}
+        memory = {
+            **shares.memory,
+            **verdict.memory,
+            **survey.memory(),
+            **_warn_of_few_members(ensemble, context),
+        }
         return Update(update.ensemble, log_evidence, diagnostics, memory)
 
 

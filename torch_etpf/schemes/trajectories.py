@@ -65,6 +65,9 @@ class _Shifting(Transition):
 
         def draw(members: Tensor, law: GaussianLaw, context: Context) -> Tensor:
             assert callable(draws)
+            # Too few members for whole trajectories may still be enough for the present state.
+            if particles.shape[-2] <= 2 * particles.shape[-1]:
+                return draws(members, law, context)
             return draws(*lengthened(members, law), context)[..., : law.width(members)]
 
         def split() -> Split | None:

@@ -53,17 +53,14 @@ def matched(draws: Tensor, receiver: Ensemble, degree: int) -> Tensor:
         noise = centred(noise, receiver)
         spread = (noise * covariance_scale(receiver)).norm(dim=-2, keepdim=True)
         return (noise / spread).to(draws.dtype)
-    if degree > 1:
+    # Half of the directions stay free, or the draws would be a function of the members.
+    if degree > 1 and (room := size / 2 - needed) > dimension * (dimension + 1) / 2:
         even = receiver
         if not even.equally_weighted:
             even = reweighted(even, (even.weights + _LEAST_WEIGHT / size).log().log_softmax(-1))
-        # Half of the directions stay free, or the draws would be a function of the members.
-        terms = _polynomials(_whitened(standard, even, _RIDGE), degree, size / 2 - needed)
-        terms = torch.cat([standard, terms[..., dimension:]], -1)
-        noise = _whitened_after(terms, noise, even, ridge)
-    if degree == 1 or not receiver.equally_weighted:
-        noise = _whitened_after(standard, noise, receiver, ridge)
-    return noise.to(draws.dtype)
+        terms = _polynomials(_whitened(standard, even, _RIDGE), degree, room)
+        noise = _whitened_after(terms, noise, even, _RIDGE)
+    return _whitened_after(standard, noise, receiver, ridge).to(draws.dtype)
 
 
 def _standardised(ensemble: Ensemble) -> Tensor:

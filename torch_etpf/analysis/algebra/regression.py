@@ -48,7 +48,7 @@ class Regression:
         centred, precision = _centred(values), torch.finfo(self.dtype).eps
         left = _sum_of_squares(centred - self.frame @ (self.frame.mT @ centred))
         total = _sum_of_squares(centred)
-        round_off = (30 * precision) ** 2 * _sum_of_squares(values.double())
+        round_off = (4 * precision) ** 2 * _sum_of_squares(values.double())
         affine = left <= round_off + precision**0.8 * total
         variance = left.masked_fill(affine, 0.0) / (size - 1 - dimension)
         share = (variance * (size - 1) / total.masked_fill(affine, 1.0)).clamp_max(1.0)

@@ -65,15 +65,16 @@ def _with_collapses(doubts: Doubts, cycle: Cycle) -> Doubts:
         return doubts
     for entry, grave in enumerate(_grave(cycle, sizes)):
         count, rows = doubts.collapses[entry], _rows_with_data(doubts, cycle, entry)
+        grave = grave or sizes[entry] <= 1
         if collapsed[entry] and (grave or count >= _BY_CHANCE + _COLLAPSES_BY_CHANCE * rows):
             return _warned(
                 doubts,
                 COLLAPSE,
                 f"The log-likelihood rests on collapsed weights {_where(cycle, entry)}, and is "
-                f"probably far too low: the effective sample size is {sizes[entry]:.2f} of "
+                f"probably far off: the effective sample size is {sizes[entry]:.2f} of "
                 f"{cycle.analysis.size}, and was under {_COLLAPSED_SIZE:g} in {count} of {rows} "
-                "cycles with data. Add members, start from a narrower prior, or use Tempered or "
-                "a Kalman analysis. Run.collapsed_cycles counts such cycles.",
+                "cycles with data. Look for a wild reading, add members, narrow the prior, or use "
+                "Tempered or a Kalman analysis. Run.collapsed_cycles counts such cycles.",
             )
     return doubts
 

@@ -1,6 +1,6 @@
 """The default's guard, which watches only models that can lose the track."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -8,7 +8,7 @@ from torch import Tensor
 from torch_etpf.analysis.surprise import OUTLIER_CAP, Surprise
 from torch_etpf.core.ensemble import Ensemble
 from torch_etpf.likelihood.bound import gaussian_form
-from torch_etpf.schemes.default.survey import Survey
+from torch_etpf.schemes.default.survey import NEGLIGIBLE, Survey
 
 # With noise of this share of its variance, a nonlinear component finds the track by itself.
 _ENOUGH_NOISE = 0.01
@@ -34,6 +34,8 @@ def guard(survey: Survey) -> Verdict:
     if form is None:
         return Verdict(torch.zeros_like(exposed), forecast, {})
     surprise, earlier = Surprise.of(forecast, form), context.recall("surprise")
+    # Without chaos the spread from a trip by chance is never forgotten, so it takes twice as much.
+    surprise = replace(surprise, threshold=surprise.threshold * (2 - survey.chaos))
     if earlier is None:
         earlier = torch.zeros_like(surprise.value)
     alert = earlier > _ALERT * surprise.threshold
@@ -49,5 +51,5 @@ def _exposed(survey: Survey) -> Tensor:
     quiet = survey.noise_share < _ENOUGH_NOISE
     if not quiet.any():
         return quiet[..., 0, 0]
-    nonlinear = survey.nonlinearity > 0
+    nonlinear = survey.nonlinearity > NEGLIGIBLE
     return (nonlinear.any(-1) & (quiet | ~nonlinear).all(-1)).squeeze(-1)

@@ -8,61 +8,73 @@ from torch import Tensor
 
 from torch_etpf.analysis.base import NoiseSampler
 from torch_etpf.analysis.update import Update, select_updates
+from torch_etpf.analysis.weights import log_likelihoods
 from torch_etpf.core.assembly import rebatched
-from torch_etpf.core.context import independent_draws
+from torch_etpf.core.context import Context, independent_draws
 from torch_etpf.core.ensemble import Ensemble
-from torch_etpf.schemes.default.split import Split
+from torch_etpf.schemes.default.split import Splitter
+from torch_etpf.schemes.default.survey import NEGLIGIBLE
 from torch_etpf.schemes.guide import Guide
 
 _CHILDREN = 8
 # More children pay when ESS/M falls below this, and some component owes this share to the noise.
-_SHARP, _MUCH_NOISE = 0.6, 0.05
+_SHARP, _NOTICEABLE_NOISE = 0.6, 1e-3
 
 Way = tuple[Tensor, Callable[[Tensor], Update]]
 
 
 def assimilated(
-    split: Split, forecast: Ensemble, spread: Tensor, sampler: NoiseSampler | None
+    splitter: Splitter,
+    forecast: Ensemble,
+    spread: Tensor,
+    sampler: NoiseSampler | None,
+    context: Context,
 ) -> Update:
     """The update of each batch entry, in the first way that is open to it.
 
     Args:
-        split: Applies a likelihood.
+        splitter: Applies a likelihood.
         forecast: The survey's, or that with the guard's noise.
         spread: The entries that have such noise. Their members no longer follow from the model.
         sampler: Draws any further noise; None for independent draws.
+        context: Gives the streams.
     """
-    survey, left = split.survey, torch.ones_like(spread)
-    offset = 0.0 if survey.errors is None else survey.errors.offset
+    survey, left = splitter.survey, torch.ones_like(spread)
 
     def plain(entries: Tensor) -> Update:
-        return split.update(forecast, survey.bound, entries, survey.context, offset)
+        scores = survey.scores if forecast is survey.forecast else None
+        return splitter.update(forecast, survey.bound, entries, context, scores)
 
-    ways = [*_guided(split, sampler), *_multiplied(split, sampler)]
+    ways = [
+        *_guided(splitter, sampler, context.child("guided")),
+        *_multiplied(splitter, sampler, context.child("multiplied")),
+    ]
     result = None
     for entries, way in [*((entries & ~spread, way) for entries, way in ways), (left, plain)]:
         if (entries := entries & left).any():
             update = way(entries)
-            result = select_updates(entries, update, result or update, survey.context)
+            result = select_updates(entries, update, result or update, context)
             left = left & ~entries
     assert result is not None
     return result
 
 
-def _guided(split: Split, sampler: NoiseSampler | None) -> Iterator[Way]:
+def _guided(splitter: Splitter, sampler: NoiseSampler | None, context: Context) -> Iterator[Way]:
     """For a linear sensor with Gaussian errors: update the parents, then guide their noise."""
-    survey, context = split.survey, split.survey.context.child("guided")
+    survey = splitter.survey
     if survey.errors is None or survey.fit is None:
         return
-    wanted = (split.shares.transform > 0) & (survey.curvature[1] == 0)
-    if not wanted.any() or survey.split is None:
+    wanted = (
+        (splitter.shares.transform > 0) & survey.gaussian & (survey.curvature.share < NEGLIGIBLE)
+    )
+    if not wanted.any() or survey.last_noise is None:
         return
-    (parents, law), forecast = survey.split, survey.forecast
+    (parents, law), forecast = survey.last_noise, survey.forecast
     guide = Guide(forecast.particles, survey.errors, survey.fit, law)
 
     def way(entries: Tensor) -> Update:
         prior = forecast.with_particles(parents)
-        update = split.update(prior, guide.parents_likelihood(), entries, context)
+        update = splitter.update(prior, guide.parents_likelihood(), entries, context)
         moved = update.ensemble
         if sampler is None:
             draws = independent_draws(moved.particles, law, context)
@@ -74,22 +86,25 @@ def _guided(split: Split, sampler: NoiseSampler | None) -> Iterator[Way]:
     yield wanted & guide.holds, way
 
 
-def _multiplied(split: Split, sampler: NoiseSampler | None) -> Iterator[Way]:
+def _multiplied(
+    splitter: Splitter, sampler: NoiseSampler | None, context: Context
+) -> Iterator[Way]:
     """For any other sharp likelihood: give each parent several children, and keep M of them."""
-    survey, context = split.survey, split.survey.context.child("multiplied")
-    forecast = survey.forecast
+    survey, forecast = splitter.survey, splitter.survey.forecast
     # The choice among the children has no exact gradient.
     if (
         sampler is None
-        or split.shares.kalman.all()
+        or splitter.shares.kalman.all()
         or forecast.size <= forecast.particles.shape[-1] + 1
     ):
         return
     healthy = survey.effective_size >= _SHARP * forecast.size
-    wanted = ~healthy & ~split.shares.kalman & (survey.noise_share.amax((-2, -1)) > _MUCH_NOISE)
-    if not wanted.any() or survey.split is None:
+    wanted = (
+        ~healthy & ~splitter.shares.kalman & (survey.noise_share.amax((-2, -1)) > _NOTICEABLE_NOISE)
+    )
+    if not wanted.any() or survey.last_noise is None:
         return
-    parents, law = survey.split
+    parents, law = survey.last_noise
 
     def way(entries: Tensor) -> Update:
         copies = rebatched(
@@ -98,6 +113,10 @@ def _multiplied(split: Split, sampler: NoiseSampler | None) -> Iterator[Way]:
             lambda weights: weights.repeat_interleave(_CHILDREN, -1) - math.log(_CHILDREN),
         )
         children = law.added(copies.particles, sampler(copies, law, context))
-        return split.update(copies.with_particles(children), survey.bound, entries, context)
+        # A likelihood may count on the number of members, so it sees one child of each at a time.
+        broods = children.unflatten(-2, (-1, _CHILDREN)).unbind(-2)
+        scores = [log_likelihoods(forecast.with_particles(one), survey.bound) for one in broods]
+        prior, joined = copies.with_particles(children), torch.stack(scores, -1).flatten(-2)
+        return splitter.update(prior, survey.bound, entries, context, joined)
 
     yield wanted, way

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torch_etpf.schemes.default.shape import clearly_not_gaussian, shape_ratio
-from torch_etpf.schemes.default.survey import Survey
+from torch_etpf.schemes.default.survey import NEGLIGIBLE, Survey
 
 _NEWEST_SHARE = 0.1
 # A Kalman step is no use where an affine operator leaves more than this share unexplained. It is
@@ -22,9 +22,9 @@ _RAMP = 3.5
 _MAX_RATIO = 10.0
 # Noise of this share of the variance makes the members' shape as even as its own strata.
 _STRATIFYING_NOISE = 0.02
-_SOME_NOISE = 1e-3
-# The chance that Gaussian draws fail the test of the first ensemble, and each later one.
-_FALSE_ALARMS, _LATER_FALSE_ALARMS = 1e-5, 1e-3
+_NEXT_TO_NO_NOISE = 1e-3
+# How often Gaussian draws fail the test: at first, while in doubt, and after rows without data.
+_FALSE_ALARMS = 1e-5, 1e-3, 1e-8
 _FADING_CYCLES = 4
 
 
@@ -53,66 +53,63 @@ def choose_shares(survey: Survey, differentiable: bool) -> Shares:
 
 
 def _shares(survey: Survey) -> Shares:
-    whole = torch.ones_like(survey.scores[..., 0])
-    remember = survey.context.remember
-    if survey.errors is None:
-        return Shares(whole, whole < 1, remember(seen=whole, doubt=whole, general=whole))
-    first = _recalled(survey, "seen") == 0
-    doubt = _doubt(survey, first)
-    nonlinearity = torch.maximum(survey.nonlinearity.amax((-2, -1)), survey.curvature[1])
+    whole, gaussian = torch.ones_like(survey.effective_size), survey.gaussian
+    cycle = torch.full_like(gaussian, survey.cycle + 1, dtype=torch.long)
+    memory = {"next": cycle, "general": survey.recalled("general").where(gaussian, 1.0)}
+    if not gaussian.any():
+        return Shares(whole, gaussian, survey.context.remember(**memory, doubt=whole))
+    nonlinearity = torch.maximum(survey.nonlinearity.amax((-2, -1)), survey.curvature.share)
     if survey.move is not None and not survey.move.additive:
         nonlinearity = whole
-    nonlinearity = _running(survey, "nonlinearity", nonlinearity, first)
-    share, ratio = _by_model(survey, nonlinearity), _recalled(survey, "shape")
-    if (possible := share > 0).any():
-        ratio = torch.where(possible, _running(survey, "shape", _shape(survey), ratio == 0), ratio)
+    nonlinearity = _running(survey, "nonlinearity", nonlinearity, gaussian)
+    share, ratio = _by_model(survey, nonlinearity), survey.recalled("shape")
+    if (possible := gaussian & (share > 0)).any():
+        ratio = _running(survey, "shape", _shape(survey), possible)
         share = torch.minimum(share, _by_shape(survey, ratio))
-    kalman = _kalman_is_of_use(survey)
-    share = torch.where(kalman, torch.maximum(share, doubt).clamp_max(1.0), whole)
-    memory = remember(seen=whole, doubt=doubt, nonlinearity=nonlinearity, shape=ratio)
-    return Shares(share, kalman, memory)
+    doubt, kalman = _doubt(survey).where(gaussian, 1.0), gaussian & _kalman_is_of_use(survey)
+    share = torch.maximum(share, doubt).clamp_max(1.0).where(kalman, 1.0)
+    memory |= {"doubt": doubt, "nonlinearity": nonlinearity, "shape": ratio}
+    return Shares(share, kalman, survey.context.remember(**memory))
 
 
-def _doubt(survey: Survey, first: Tensor) -> Tensor:
-    """1 after a first ensemble or a likelihood that is not Gaussian, until the members are."""
-    doubt = _recalled(survey, "doubt")
-    if not (first.any() or doubt.any()):
-        return doubt
+def _doubt(survey: Survey) -> Tensor:
+    """1 while the members are not Gaussian for a reason that no survey of the model shows.
+
+    That is the first ensemble, an earlier likelihood, or the dynamics of rows without data.
+    """
+    doubt, expected = survey.recalled("doubt"), survey.recalled("next")
+    first, doubted, skipped = expected == 0, doubt > 0, expected < survey.cycle
+    found = (doubt - 1 / _FADING_CYCLES).clamp_min(0.0)
+    if not (first | doubted | skipped).any():
+        return found
     forecast, move = survey.forecast, survey.move
     # Noise would hide what the members were.
     members = move.origin if move is not None and survey.untouched else forecast.particles
-    members = members[..., : survey.size]
     weighted = (forecast.log_weights != forecast.log_weights[..., :1]).any(-1)
-    found = doubt
-    if doubt.any():
-        # Weighted members cannot be tested, so the last verdict stands.
-        failed = clearly_not_gaussian(members, _LATER_FALSE_ALARMS) & (doubt > 0)
-        failed = torch.where(weighted, doubt == 1, failed)
-        found = torch.where(failed, 1.0, (doubt - 1 / _FADING_CYCLES).clamp_min(0.0))
-    if first.any():
-        failed = weighted | clearly_not_gaussian(members, _FALSE_ALARMS)
-        found = torch.where(first, failed.to(doubt), found)
+    for entries, false_alarms in zip((first, doubted, skipped), _FALSE_ALARMS, strict=True):
+        if entries.any():
+            failed = clearly_not_gaussian(members[..., : survey.size], false_alarms)
+            # Weighted members cannot be tested, so the last verdict stands.
+            failed = torch.where(weighted, first | (doubt == 1), failed)
+            found = found.masked_fill(entries & failed, 1.0)
     return found
 
 
 def _kalman_is_of_use(survey: Survey) -> Tensor:
     """Whether the operator is near enough to affine, given how well the weights would do."""
-    variance, share = survey.curvature
+    over_error, share = survey.curvature
     allowed = min(max(_CURVATURE, 5 * survey.size / survey.forecast.size), _MAX_CURVATURE)
     # A slight curve still matters beside an even smaller error.
     dimension = survey.forecast.particles.shape[-1] if survey.context.local else survey.size
-    bends = (variance > 1) & (survey.effective_size > 2 * (dimension - 1))
+    bends = (over_error > 1) & (survey.effective_size > 2 * (dimension - 1))
     return (share < allowed) & ~bends
 
 
 def _by_model(survey: Survey, nonlinearity: Tensor) -> Tensor:
-    """The Kalman step's squared bias against the weights' variance, which is about N/M.
-
-    Without noise, even the slightest nonlinearity adds up.
-    """
-    share = 4 * nonlinearity * survey.forecast.size / survey.size - 0.25
-    noisy = survey.noise_share.mean((-2, -1)) > _SOME_NOISE
-    return torch.where(noisy, share, (nonlinearity > 0).to(share)).clamp_min(0.0)
+    """Whether the nonlinearity matters. Under chaos without noise, even the slightest adds up."""
+    share = (survey.against_sampling(nonlinearity) - 0.25).clamp_min(0.0)
+    quiet = (survey.noise_share.mean((-2, -1)) <= _NEXT_TO_NO_NOISE) & (nonlinearity > NEGLIGIBLE)
+    return torch.maximum(share, survey.chaos * quiet) if quiet.any() else share
 
 
 def _shape(survey: Survey) -> Tensor:
@@ -135,11 +132,7 @@ def _by_shape(survey: Survey, ratio: Tensor) -> Tensor:
     return ((ratio - threshold) / (_RAMP * noise + 0.05)).clamp_min(0.0)
 
 
-def _running(survey: Survey, name: str, newest: Tensor, first: Tensor) -> Tensor:
-    return torch.where(first, newest, _recalled(survey, name).lerp(newest, _NEWEST_SHARE))
-
-
-def _recalled(survey: Survey, name: str) -> Tensor:
-    """0 before the first row with data, as for an entry whose batch-mates had one first."""
-    value = survey.context.recall(name)
-    return torch.zeros_like(survey.scores[..., 0]) if value is None else value
+def _running(survey: Survey, name: str, newest: Tensor, entries: Tensor) -> Tensor:
+    """A running mean, which starts at its first value above 0, and rests outside `entries`."""
+    earlier = survey.recalled(name)
+    return earlier.lerp(newest, _NEWEST_SHARE).where(earlier > 0, newest).where(entries, earlier)

@@ -16,6 +16,7 @@ from torch_etpf.core.context import Context
 from torch_etpf.core.ensemble import Ensemble, effective_size
 from torch_etpf.likelihood.bound import BoundLikelihood, weighted
 from torch_etpf.schemes.default.modes import transformed
+from torch_etpf.schemes.default.reach import at_the_edge
 from torch_etpf.schemes.default.share import Shares
 from torch_etpf.schemes.default.spread import inflated, rejuvenated, stirred
 from torch_etpf.schemes.default.survey import Survey
@@ -25,9 +26,12 @@ from torch_etpf.schemes.default.survey import Survey
 _WAIT, _WAIT_WITH_NOISE, _SOME_NOISE = 0.6, 0.85, 0.01
 # As the transform's share falls to 0, the floor on ESS/M rises to this.
 _SPARED = 0.9
-# A step of tempering keeps at least this share of the effective size.
-_TEMPERING_FLOOR = 0.3
+# The share of the effective size that a step of tempering keeps. At the forecast's edge it goes
+# gently, since each step loses some of the tail.
+_STEP, _STEP_AT_THE_EDGE = 0.3, 0.7
 _MAX_STEPS = 100
+# With noise of this share of some variance, the children of one parent each count in full.
+_MUCH_NOISE = 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +54,7 @@ class _Weighed:
 
 
 @dataclass(frozen=True, eq=False)
-class Split:
+class Splitter:
     """Bayes's rule for one row, as the shares say.
 
     Attributes:
@@ -67,13 +71,13 @@ class Split:
         bound: BoundLikelihood,
         entries: Tensor,
         context: Context,
-        offset: Tensor | float = 0.0,
+        scores: Tensor | None = None,
     ) -> Update:
         """The update of the batch entries in `entries`; the others' is to be discarded.
 
-        `prior` may have more members than the forecast. `offset` is `ExactGaussian`'s.
+        `prior` may have more members than the forecast. `scores` are theirs, if known.
         """
-        weighed = self._weigh(prior, bound, entries, context)
+        weighed = self._weigh(prior, bound, scores, entries, context)
         ensemble, log_evidence = weighed.ensemble, weighed.log_evidence
         rest = (1 - weighed.power) * (entries & self.shares.kalman)
         if (unfinished := rest > 0).any():
@@ -81,7 +85,9 @@ class Split:
             increment = step.squared_increment().to(rest)
             moved = inflated(square_root_update(ensemble, step), increment, self.survey)
             ensemble = select_entries(unfinished, moved, ensemble)
-            log_evidence = log_evidence + step.log_evidence + rest * offset
+            log_evidence = log_evidence + step.log_evidence
+            if bound is self.survey.bound and self.survey.errors is not None:
+                log_evidence = log_evidence + rest * self.survey.errors.offset
         if (weighed.moved_size < ensemble.size).any():
             ensemble = rejuvenated(
                 ensemble, weighed.labels, weighed.moved_size, self.survey, context, self._surrogate
@@ -94,7 +100,12 @@ class Split:
         return self.layer.gradient == "moments"
 
     def _weigh(
-        self, ensemble: Ensemble, bound: BoundLikelihood, entries: Tensor, context: Context
+        self,
+        ensemble: Ensemble,
+        bound: BoundLikelihood,
+        scores: Tensor | None,
+        entries: Tensor,
+        context: Context,
     ) -> _Weighed:
         """Weigh and transform, in several steps where no Kalman step can finish the work."""
         size, remaining = self.survey.forecast.size, self.shares.transform * entries
@@ -108,15 +119,16 @@ class Split:
         for step in range(_MAX_STEPS):
             if not active.any():
                 break
-            known = ensemble is self.survey.forecast and bound is self.survey.bound
-            scores = self.survey.scores if known else log_likelihoods(ensemble, bound)
+            if step > 0 or scores is None:
+                scores = log_likelihoods(ensemble, bound)
             scores = scores.masked_fill(remaining[..., None] == 0, 0.0)
             last = step + 1 == _MAX_STEPS
             power = remaining if last else self._bearable(ensemble, scores, remaining)
             joint = ensemble.log_weights + weighted(scores, power.unsqueeze(-1))
             log_weights, evidence = normalised(joint)
             taken, log_evidence = taken + power, log_evidence + evidence
-            effective, strained = effective_size(log_weights), power < remaining
+            effective = (effective_size(log_weights) / self._alike(ensemble)).clamp_min(1.0)
+            strained = power < remaining
             least_size = least_size.minimum(effective).where(active, least_size)
             due = active & (strained | (effective <= self._threshold(ensemble.size)))
             active = strained & ~self.shares.kalman
@@ -128,7 +140,7 @@ class Split:
                 labels = modes.where(due.unsqueeze(-1), labels)
             moved_size = effective.where(due, moved_size)
             if active.any():
-                parted = stirred(ensemble, labels, own, self._surrogate)
+                parted = stirred(ensemble, labels, taken, self.survey, own, self._surrogate)
                 ensemble = select_entries(active, parted, ensemble)
         return _Weighed(ensemble, log_evidence, taken, least_size, moved_size, labels)
 
@@ -136,15 +148,24 @@ class Split:
         """The power that leaves enough effective members to estimate a covariance."""
         forecast, log_weights = self.survey.forecast, ensemble.log_weights
         floor = floor_for("auto", forecast, self.survey.context)
-        fewer = forecast.size / ensemble.size
+        fewer = forecast.size / ensemble.size * self._alike(ensemble)
         # Of a sharp likelihood even a small power is much, so a small share also spares members.
         spared = (_SPARED * (1 - self.shares.transform)).clamp_min(floor * fewer)
         power = bearable_power(log_weights, scores, spared, limit, relative=False)
         if (tempering := (power < limit) & ~self.shares.kalman).any():
-            floor = max(floor, _TEMPERING_FLOOR) * fewer
-            step = bearable_power(log_weights, scores, floor, limit, relative=True)
-            power = torch.where(tempering, step, power)
+            kept = torch.where(at_the_edge(ensemble, self.survey), _STEP_AT_THE_EDGE, _STEP)
+            kept = kept.clamp_min(floor) * fewer
+            gentle = bearable_power(log_weights, scores, kept, limit, relative=True)
+            power = torch.where(tempering, gentle, power)
         return power
+
+    def _alike(self, ensemble: Ensemble) -> Tensor | float:
+        """How many children of one parent count as one member. With little noise, all do."""
+        children = ensemble.size // self.survey.forecast.size
+        if children == 1:
+            return 1.0
+        share = self.survey.noise_share.detach().amax((-2, -1))
+        return children ** (1 - share / _MUCH_NOISE).clamp_min(0.0)
 
     def _threshold(self, count: int) -> Tensor | float:
         """The effective size at which `count` members are transformed."""

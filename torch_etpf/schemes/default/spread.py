@@ -10,7 +10,8 @@ from torch_etpf.core.context import Context
 from torch_etpf.core.ensemble import Ensemble
 from torch_etpf.core.linalg import safe_sqrt
 from torch_etpf.schemes.default.modes import mode_centres
-from torch_etpf.schemes.default.survey import Survey
+from torch_etpf.schemes.default.reach import at_the_edge
+from torch_etpf.schemes.default.survey import NEGLIGIBLE, Survey
 
 _BANDWIDTH, _DECAY, _MAX_BANDWIDTH = 1.15, 0.33, 0.6
 # The share of the noise's variance that stays as extra spread. Shrinking takes back the rest.
@@ -18,8 +19,14 @@ _GROWTH = 0.5
 # Weights that cost this share of the members get the whole bandwidth.
 _FULL_LOSS = 0.4
 # Without strong noise between its steps, tempering would collapse onto a few duplicates.
-_STIRRING, _MAX_STIRRING = 2.7, 0.9
+# It has this many bandwidths. At the forecast's edge, where it must also regrow the tail, it is
+# the second figure's share of the variance.
+_STIRRING, _MAX_STIRRING = 2.7, 0.8
 _MAX_KALMAN_GROWTH = 1.0
+# Noise may put this share of a sensor's error variance between the members and its curve.
+_OFF_THE_CURVE = 0.05
+# Linear dynamics stretch no gaps between the members, so their noise counts this many times.
+_LINEAR_LEVER = 15.0
 
 
 def rejuvenated(
@@ -48,7 +55,12 @@ def rejuvenated(
     # A component without spread has no duplicates to part.
     supplied = torch.where(total > 0, survey.noise / total.masked_fill(total == 0, 1.0), 1.0)
     # One share for all components, since several would weaken their correlations.
-    share = (wanted - supplied.amin(-1, keepdim=True)).clamp_min(0.0)
+    least = supplied.amin(-1, keepdim=True)
+    if not (wanted > least).any():
+        return ensemble
+    linear = (survey.nonlinearity <= NEGLIGIBLE).all(-1, keepdim=True)
+    share = (wanted - least * torch.where(linear, _LINEAR_LEVER, 1.0)).clamp_min(0.0)
+    share = _off_the_curve(share, labels, 1.0, survey)
     if not share.any():
         return ensemble
     offsets = _mixed(within, share, context, surrogate)
@@ -56,13 +68,21 @@ def rejuvenated(
     return select_entries(share[..., 0, 0] > 0, within.with_particles(centres + offsets), ensemble)
 
 
-def stirred(ensemble: Ensemble, labels: Tensor, context: Context, surrogate: bool) -> Ensemble:
-    """The members with much of their spread within each mode drawn afresh."""
+def stirred(
+    ensemble: Ensemble,
+    labels: Tensor,
+    power: Tensor,
+    survey: Survey,
+    context: Context,
+    surrogate: bool,
+) -> Ensemble:
+    """The members, which have taken `power`, with much of each mode's spread drawn afresh."""
     centres = mode_centres(ensemble, labels)
     within = ensemble.with_particles(ensemble.particles - centres)
-    share = min(_STIRRING * _bandwidth(ensemble.size), _MAX_STIRRING) ** 2
-    offsets = _mixed(within, torch.full_like(centres[..., :1, :1], share), context, surrogate)
-    return ensemble.with_particles(centres + offsets)
+    usual = min((_STIRRING * _bandwidth(ensemble.size)) ** 2, _MAX_STIRRING)
+    shares = torch.full_like(power, usual).masked_fill(at_the_edge(ensemble, survey), _MAX_STIRRING)
+    shares = _off_the_curve(shares[..., None, None], labels, power, survey)
+    return ensemble.with_particles(centres + _mixed(within, shares, context, surrogate))
 
 
 def inflated(posterior: Ensemble, increment: Tensor, survey: Survey) -> Ensemble:
@@ -84,6 +104,15 @@ def _bandwidth(size: int) -> float:
     return min(_BANDWIDTH * size**-_DECAY, _MAX_BANDWIDTH)
 
 
+def _off_the_curve(share: Tensor, labels: Tensor, power: Tensor | float, survey: Survey) -> Tensor:
+    """`share`, as far as it leaves the members near the curve where a sharp sensor puts them."""
+    # On a line or between modes, a curved operator draws no such curve.
+    if survey.size == 1:
+        return share
+    bend = (power * survey.curvature.over_error * ~labels.any(-1))[..., None, None]
+    return torch.minimum(share, _OFF_THE_CURVE / bend.clamp_min(_OFF_THE_CURVE))
+
+
 def _mixed(anomalies: Ensemble, share: Tensor, context: Context, surrogate: bool) -> Tensor:
     """Anomalies of the same covariance, which owe `share` of it to fresh noise."""
     draws, wanted = rejuvenation_draws(anomalies, context), share[..., 0, 0] > 0
@@ -95,7 +124,9 @@ def _grown(anomalies: Tensor, growth: Tensor, survey: Survey) -> Tensor | float:
     """What adds the share `growth` to the variance. Only nonlinear dynamics stretch errors."""
     if not (growth > 0).any():
         return 0.0
-    factor = (1 + growth.clamp_min(0.0) * (survey.nonlinearity > 0)).sqrt() - 1
+    chaos = survey.chaos[..., None, None] * (survey.nonlinearity > NEGLIGIBLE)
+    need = torch.maximum(survey.against_sampling(survey.nonlinearity).clamp_max(1.0), chaos)
+    factor = (1 + growth.clamp_min(0.0) * need).sqrt() - 1
     if survey.context.local:
         return factor * anomalies
     return pad(factor, (0, anomalies.shape[-1] - survey.size)) * anomalies

@@ -1,6 +1,7 @@
 """What one cycle shows of the model: its noise, and how far from linear and Gaussian it is."""
 
 from functools import cached_property
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -16,6 +17,21 @@ from torch_etpf.core.move import Move, Split
 from torch_etpf.likelihood.bound import BoundLikelihood
 from torch_etpf.likelihood.exact import exact_gaussian
 
+# Less nonlinearity than this share of the variance is no different from none.
+NEGLIGIBLE = 1e-9
+# Errors that grow as a power of the time t gain about this over t in log-variance each cycle.
+_SLOW_GROWTH = 3.0
+# What they gain beyond that is summed, up to the last figure. The first two bracket chaos.
+_CALM, _CHAOTIC, _MAX_STRETCH = 2.0, 4.0, 10.0
+_QUIET = 0.05  # of a component's variance, from noise
+
+
+class Curvature(NamedTuple):
+    """What an affine operator would not explain of the worst sensor, each `(*batch,)`."""
+
+    over_error: Tensor
+    share: Tensor
+
 
 class Survey:
     """Measurements of one forecast. Each is made when it is first asked for.
@@ -27,6 +43,8 @@ class Survey:
         scores: The members' log-likelihoods.
         effective_size: That of the forecast, weighted by them.
         errors: The likelihood as a Gaussian, or None where it is not one.
+        gaussian: The batch entries in which it is.
+        cycle: The cycle's number; 0 outside a filter.
         move: The record of the forecast, or None where there is none for these components.
         size: n.
     """
@@ -37,11 +55,19 @@ class Survey:
         self.scores = log_likelihoods(forecast, bound)
         self.effective_size = effective_size(forecast.log_weights + self.scores)
         # Probing a family takes time, so it ends with the first row that is not Gaussian.
-        general = context.recall("general")
-        probe = general is None or not general.any()
-        self.errors = exact_gaussian(bound, members, self.scores, probe)
+        probed = self.recalled("general") == 0
+        self.errors = exact_gaussian(bound, members, self.scores, probe=bool(probed.any()))
+        self.gaussian = torch.zeros_like(probed) if self.errors is None else self.errors.holds
+        if self.errors is not None and not probed.all() and not bound.gaussian().exact:
+            self.gaussian = self.gaussian & probed
+        self.cycle = 0 if context.streams is None else context.streams.cycle
         self.move = _fitting_move(members, context)
         self.size = 1 if layout.local else members.shape[-1] - layout.earlier - layout.extra
+
+    def recalled(self, name: str) -> Tensor:
+        """0 before the first row with data, as for an entry whose batch-mates had one first."""
+        value = self.context.recall(name)
+        return torch.zeros_like(self.effective_size) if value is None else value
 
     @cached_property
     def untouched(self) -> bool:
@@ -50,7 +76,7 @@ class Survey:
         return self.move is not None and not self.context.local and members.equal(self.move.members)
 
     @cached_property
-    def split(self) -> Split | None:
+    def last_noise(self) -> Split | None:
         """The members before their last noise, and its law, if they all share it."""
         split = self.move.split() if self.move is not None and self.untouched else None
         return split if split is not None and split[1].is_shared(split[0]) else None
@@ -88,6 +114,35 @@ class Survey:
         return self._per_component(sum(shares, 0.0)).clamp_max(1.0)
 
     @cached_property
+    def stretch(self) -> Tensor:
+        """How far the nonlinear components' log-variance has grown exponentially, `(*batch,)`."""
+        move = self.move
+        if move is None:
+            return torch.full_like(self.effective_size, _MAX_STRETCH)
+        before, after = (inverse_spread(one.detach()) for one in (move.origin, move.members))
+        gain = torch.where(before * after > 0, 2 * (before / after).log(), 0.0)
+        nonlinear = self.nonlinearity > NEGLIGIBLE
+        total = (self._per_component(gain.squeeze(-2)) * nonlinear).sum((-2, -1))
+        mean = total / nonlinear.sum((-2, -1)).clamp_min(1) - _SLOW_GROWTH / max(self.cycle, 1)
+        return (self.recalled("stretch") + mean).clamp(0.0, _MAX_STRETCH)
+
+    @cached_property
+    def chaos(self) -> Tensor:
+        """From 0 to 1, `(*batch,)`: whether the dynamics have been seen to amplify small errors."""
+        return ((self.stretch - _CALM) / (_CHAOTIC - _CALM)).clamp(0.0, 1.0)
+
+    def memory(self) -> dict[str, Tensor]:
+        """What later surveys need. Only a model with a quiet component is asked about chaos."""
+        quiet = (self.noise_share < _QUIET).any(-1).squeeze(-1)
+        if self.move is None or not quiet.any():
+            return {}
+        return self.context.remember(stretch=self.stretch.where(quiet, self.recalled("stretch")))
+
+    def against_sampling(self, nonlinearity: Tensor) -> Tensor:
+        """A Kalman step's squared bias over the sampling variance, which is about N/M."""
+        return 4 * max(self.forecast.size / self.size, 1) * nonlinearity
+
+    @cached_property
     def fit(self) -> Regression | None:
         """The regression on all that the operator sees, where there are enough members."""
         seen, layout = self.forecast.particles, self.context.layout
@@ -100,19 +155,15 @@ class Survey:
         return Regression.on(seen) if seen.shape[-2] > seen.shape[-1] + 1 else None
 
     @cached_property
-    def curvature(self) -> tuple[Tensor, Tensor]:
-        """What an affine operator would not explain, for Gaussian errors; 0 where it is unknown.
-
-        That is a variance in units of the errors', and a share, each of the worst sensor.
-        """
+    def curvature(self) -> Curvature:
+        """That of the operator, for Gaussian errors; 0 where it is unknown."""
         if self.errors is None or self.fit is None:
-            nothing = torch.zeros_like(self.scores[..., 0])
-            return nothing, nothing
-        variance, share = self.fit.unexplained(self.errors.residuals)
-        return variance.amax((-2, -1)), share.amax((-2, -1))
+            nothing = torch.zeros_like(self.effective_size)
+            return Curvature(nothing, nothing)
+        found = self.fit.unexplained(self.errors.residuals)
+        return Curvature(*(one.amax((-2, -1)).where(self.gaussian, 0.0) for one in found))
 
     def _present(self, members: Tensor) -> Tensor:
-        assert self.move is not None or members is self.forecast.particles
         whole = members if self.move is None else self.move.members
         return members[..., : whole.shape[-1] - self.context.layout.earlier]
 

@@ -20,6 +20,7 @@ nav:
       - components.md
   - Background:
       - method.md
+      - accuracy.md
       - paper.md
       - performance.md
       - architecture.md

@@ -12,7 +12,7 @@ from torch_etpf.analysis import shortcuts
 from torch_etpf.analysis.algebra.factors import inverse_spread
 from torch_etpf.analysis.algebra.moments import affine_tangent, second_order_correction
 from torch_etpf.analysis.base import NoiseSampler, ParticleAnalysis
-from torch_etpf.analysis.stratified import fixed_stratified_draws
+from torch_etpf.analysis.stratified import fixed_stratified_draws, stratified_draws
 from torch_etpf.analysis.update import Update
 from torch_etpf.analysis.weights import reweight
 from torch_etpf.core.assembly import equally_weighted, reweighted
@@ -89,7 +89,10 @@ class EnsembleTransform(ParticleAnalysis):
 
     def model_noise_sampler(self) -> NoiseSampler | None:
         # Strata jump when two members change places, which an exact gradient would not see.
-        return fixed_stratified_draws if self.gradient == "moments" else None
+        if self.gradient == "exact":
+            return None
+        # Only the second-order correction keeps the members from collapsing.
+        return stratified_draws if self.second_order else fixed_stratified_draws
 
     def _move(
         self, prior: Ensemble, log_weights: Tensor, weights: Tensor, layout: Layout

@@ -98,6 +98,48 @@ class Observations:
         """
         return cls(**merge_series(series))
 
+    @classmethod
+    def from_pandas(
+        cls, data: Any, time: Any = None, columns: Any = None, **options: Any
+    ) -> "Observations":
+        """Observations from a `DataFrame` or a `Series`, by the rules of `read_observations`.
+
+        The time is by default an index of dates or durations, or else the column that a file
+        would give. Levels of the index are found by name, as columns are.
+
+        Args:
+            data: One row for each time.
+            time: The column or the level of times, or False for rows at 1, 2, 3…
+            columns: The observed components, in the order wanted.
+            **options: `inputs`, `variance`, `truth`, `where`, `time_unit`, `origin`,
+                `date_format`, `day_first`, `sort`, `missing` and `decimal`.
+        """
+        from torch_etpf.io import conversion, frames, request
+
+        table, asked = frames.frame_table(data, request.checked_request(time, columns, **options))
+        return conversion.observations_from([table], asked)
+
+    @classmethod
+    def from_xarray(
+        cls, data: Any, time: Any = None, columns: Any = None, **options: Any
+    ) -> "Observations":
+        """Observations from a `Dataset` or a `DataArray`, by the rules of `read_observations`.
+
+        A variable gives one component for each place along its other dimensions, with the last
+        dimension running fastest. `where` chooses places by their coordinates.
+
+        Args:
+            data: Variables along one dimension of time.
+            time: The coordinate of times, by default the one of dates, or False for 1, 2, 3…
+            columns: The observed variables, by default all that hold numbers over time.
+            **options: As for `from_pandas`.
+        """
+        from torch_etpf.io import conversion, datasets, request
+
+        asked = request.checked_request(time, columns, **options)
+        table, asked = datasets.dataset_table(data, asked, limited=False)
+        return conversion.observations_from([table], asked)
+
     def __len__(self) -> int:
         return self.times.shape[0]
 

@@ -13,6 +13,7 @@ from torch import Tensor
 from torch_etpf.filtering.scoring.results import RESULTS
 from torch_etpf.filtering.state import FilterState
 from torch_etpf.io.csv_files import write_csv
+from torch_etpf.io.formats import require
 from torch_etpf.io.stored import PathLike
 
 if TYPE_CHECKING:
@@ -61,10 +62,8 @@ def run_to_pandas(run: Contents, names: Sequence[str] | None = None) -> pd.DataF
 
 def run_to_xarray(run: Contents, names: Sequence[str] | None = None) -> xr.Dataset:
     """Every kept result over `time`, `entry`, `quantile`, `member` and `component`."""
-    try:
-        import xarray as xr
-    except ImportError as error:
-        raise ImportError("to_xarray needs xarray: pip install 'torch-etpf[xarray]'") from error
+    require("xarray", "xarray", "to_xarray")
+    import xarray as xr
 
     batch = _batch_dimensions(run)
     coordinates: dict[str, Any] = {

@@ -12,7 +12,7 @@ from torch_etpf.io.spellings import to_iso
 _ISO = re.compile(r"\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d+)?)?(?:Z|[-+]\d\d:\d\d)?)?")
 _ZONE = re.compile(r"[T ].*(?:Z|[-+]\d\d(?::?\d\d)?)$")
 _DOTTED = re.compile(r"\d\d?\. ?\d\d?\. ?\d{2,4}\b")
-_YEAR_UNCLEAR = re.compile(r"\d\d([-/])\d\d?\1\d\d?\b")
+_YEAR_UNCLEAR = re.compile(r"\d\d([-/ ])\d\d?\1\d\d?\b")
 
 
 def read_dates(column: Column, day_first: bool | None) -> pd.DatetimeIndex:

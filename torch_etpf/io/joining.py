@@ -4,7 +4,9 @@ import re
 from collections.abc import Sequence
 
 from torch_etpf.io.cells import Column
+from torch_etpf.io.spellings import full_year
 from torch_etpf.io.table import bare_name
+from torch_etpf.io.time_names import is_part
 
 # A column without a name is called by its position.
 _MONTH = re.compile(r"mon.*|mo|mois|mm?|mn|mn?th|m[eê]se?|maand|månad|месяц|月|\d+")
@@ -27,6 +29,10 @@ def joined_time(columns: Sequence[Column], formatted: bool) -> Column:
         and len(columns[0].cells[0]) < 4
     ):
         columns = columns[::-1]
+    if not formatted and is_part(columns[0].name, "year"):
+        # With all its digits, the year cannot be taken for the day.
+        years = [full_year(text) for text in columns[0].cells]
+        columns = [Column(columns[0].name, years, columns[0].rows), *columns[1:]]
     rows = zip(*(column.cells for column in columns), strict=True)
     later = [bare_name(column.name) for column in columns[1:]]
     if formatted:

@@ -1,189 +1,125 @@
-"""Finds the table in a file: its delimiter, its header and its rows."""
+"""Finds the tables in a file, and leaves out what surrounds them."""
 
-import contextlib
-import datetime
 import itertools
 import re
-from collections import Counter
-from collections.abc import Sequence
 
 from torch_etpf.io import sources
-from torch_etpf.io.numbers import is_number
-from torch_etpf.io.sources import Row, is_comment
-from torch_etpf.io.spellings import to_iso
-from torch_etpf.io.table import Table, header_names, plain_name
+from torch_etpf.io.delimiters import likeliest_delimiter
+from torch_etpf.io.headers import HEAD_ROWS, find_header, first_data, header_names, named_header
+from torch_etpf.io.row_kinds import (
+    Cells,
+    Hints,
+    is_data,
+    is_footnote,
+    is_names,
+    is_remark,
+    may_be_units,
+)
+from torch_etpf.io.sources import SPACES, Row
+from torch_etpf.io.table import Table
 
-_DELIMITERS = ("\t", ";", ",", "|", sources.SPACES)
-_HEAD_ROWS = 2000
-_HEAD_CHARACTERS = 200_000
-_TOTALS = re.compile(r"(grand )?(totals?|sum|mean|average):?", re.IGNORECASE)
-_CITATION = re.compile(r"(sources?|notes?|quelle):", re.IGNORECASE)
-_UNITS = re.compile(r"[(\[].*[)\]]|-?")
 
-
-def table_in_text(
-    text: str, delimiter: str | None, wanted: Sequence[str], date_format: str | None = None
-) -> Table:
-    """The table whose header has the `wanted` names."""
+def tables_in_text(text: str, delimiter: str | None, hints: Hints) -> list[Table]:
+    """The table whose header has the wanted names, and any that follow it."""
     lines = text.count("\n")
     sources.check_cells(lines)
-    delimiter = delimiter or _likeliest_delimiter(text, wanted)
-    blanks = sum(1 for _ in re.finditer(r"[ \t]+", text)) if delimiter == sources.SPACES else 0
+    delimiter = delimiter or likeliest_delimiter(text, hints)
+    blanks = sum(1 for _ in re.finditer(r"[ \t]+", text)) if delimiter == SPACES else 0
     sources.check_cells(lines + (blanks or text.count(delimiter)))
-    return table_in_rows(list(sources.split_rows(text, delimiter)), delimiter, wanted, date_format)
+    return _tables(list(sources.split_rows(text, delimiter)), delimiter, hints)
 
 
-def table_in_sheets(
-    sheets: dict[str, list[Row]], wanted: Sequence[str], date_format: str | None = None
-) -> Table:
-    """The table of the one sheet that has the `wanted` names, or that has data at all."""
-    heads = {title: rows[:_HEAD_ROWS] for title, rows in sheets.items()}
-    filled = [title for title, rows in heads.items() if _first_data(rows) is not None]
-    named = [title for title in heads if _named_header(heads[title], wanted, None) is not None]
+def tables_in_sheets(sheets: dict[str, list[Row]], hints: Hints) -> list[Table]:
+    """Those of the one sheet that has the wanted names, or that has data at all."""
+    heads = {title: _filled(rows)[:HEAD_ROWS] for title, rows in sheets.items()}
+    filled = [title for title, rows in heads.items() if first_data(rows, hints) is not None]
+    named = [title for title in heads if named_header(heads[title], None, hints) is not None]
     fitting = [title for title in named if title in filled] or named or filled or list(sheets)[:1]
     if len(fitting) != 1:
         raise ValueError(f"Choose one of the sheets {', '.join(map(repr, fitting))} with sheet=.")
-    return table_in_rows(sheets[fitting[0]], None, wanted, date_format)
+    return _tables(sheets[fitting[0]], None, hints)
 
 
-def table_in_rows(
-    rows: list[Row], delimiter: str | None, wanted: Sequence[str], date_format: str | None = None
-) -> Table:
-    """Leave out titles, comments, a row of units, repeated headers, totals and footnotes."""
-    head = rows[:_HEAD_ROWS]
-    start = _named_header(head, wanted, delimiter)
-    if start is None:
-        start = _guessed_header(head, date_format)
-    header = None if start is None else rows[start][1]
-    below = rows if start is None else rows[start + 1 :]
-    labelled = not any(_is_data(cells[0]) for _, cells in below[:50])
-    body = [row for row in below if row[1] != header and not _is_remark(row[1], labelled)]
-    if (
-        header is not None
-        and body
-        and _is_units(body[0][1])
-        and not _is_dated(body[0][1], date_format)
-    ):
-        del body[0]
-    while body and _is_footnote(body[-1][1], labelled) and not _is_dated(body[-1][1], date_format):
-        body.pop()
-    if not body:
+def _filled(rows: list[Row]) -> list[Row]:
+    return [row for row in rows if any(row[1])]
+
+
+def _tables(every_row: list[Row], delimiter: str | None, hints: Hints) -> list[Table]:
+    rows = _filled(every_row)
+    header, start = find_header(rows, delimiter, hints)
+    starts = [start, *_later_starts(rows, header, start), len(rows) + 1]
+    tables = []
+    for begin, end in itertools.pairwise(starts[:2] if hints.header else starts):
+        own = None if header is None else rows[begin - 1][1]
+        if body := _body(rows[begin : end - 1], own, delimiter, hints):
+            if not hints.timed:
+                body = _with_empty_rows(body, every_row, rows[begin - 1][0] if own else None)
+            tables.append(_table(own, body, delimiter))
+    if not tables:
         raise ValueError("The file has no rows of data.")
-    return Table(None if header is None else header_names(header, delimiter), body, delimiter)
+    return tables
 
 
-def _is_data(text: str) -> bool:
-    if is_number(text) or re.fullmatch(r"\d+:\d\d[\d:.]*", text):
-        return True
-    return len(text) < 60 and to_iso(text, "dmy") is not None
+def _later_starts(rows: list[Row], header: Cells | None, start: int) -> list[int]:
+    """The rows below each header that begins as the first one does, but names other columns."""
+    if header is None or not header[0] or sources.is_comment(header[0]):
+        return []
+    return [
+        index + 1
+        for index, (_, cells) in enumerate(rows[start:], start)
+        if cells[0] == header[0] and cells != header and index > start and is_names(cells)
+    ]
 
 
-def _is_dated(cells: tuple[str, ...], date_format: str | None) -> bool:
-    """Whether a cell fits the user's format, which may spell dates as nothing else does."""
-    if date_format is not None and "%" in date_format:
-        for cell in cells[:50]:
-            with contextlib.suppress(ValueError, re.error):
-                datetime.datetime.strptime(cell, date_format)
-                return True
-    return False
-
-
-def _likeliest_delimiter(text: str, wanted: Sequence[str]) -> str:
-    """One that shows the wanted names or a header, and leaves the most digits in valid cells."""
-    end = text.find("\n", _HEAD_CHARACTERS)
-    head = (text if end < 0 else text[:end])[: 10 * _HEAD_CHARACTERS]
-
-    def merit(delimiter: str) -> tuple[bool, bool, int, bool]:
-        rows: list[Row] = []
-        with contextlib.suppress(ValueError):  # the rows before a fault still count
-            rows.extend(itertools.islice(sources.split_rows(head, delimiter), _HEAD_ROWS))
-        split = [cells[:50] for _, cells in rows if len(cells) > 1 and not is_comment(cells[0])]
-        data = (cell for cells in split[-50:] for cell in cells if _is_data(cell))
-        digits = sum(character.isdigit() for cell in data for character in cell)
-        named = len(wanted) > 1 and _named_header(rows, wanted, delimiter) is not None
-        widths = Counter(map(len, split)).most_common(1)
-        headed = any(len(cells) == widths[0][0] and _is_names(cells) for cells in split[:50])
-        return named, headed and digits > 0, digits, delimiter != sources.SPACES and bool(split)
-
-    return max((mark for mark in _DELIMITERS if mark in head), key=merit, default=",")
-
-
-def _named_header(rows: list[Row], wanted: Sequence[str], delimiter: str | None) -> int | None:
-    """The last row with all the wanted names, before data begins under the first of them."""
-    keys = [plain_name(name) for name in wanted]
-    found = position = None
-    for index, (_, cells) in enumerate(rows if keys else ()):
-        comment = is_comment(cells[0])
-        if position is not None and not comment and any(map(_is_data, cells[position:][:1])):
+def _body(rows: list[Row], header: Cells | None, delimiter: str | None, hints: Hints) -> list[Row]:
+    """Leave out comments, units, repeated headers, totals and footnotes."""
+    labelled = not any(is_data(cells[0]) for _, cells in rows[:50])
+    body = [row for row in rows if row[1] != header and not is_remark(row[1], labelled)]
+    if header and body and may_be_units(units := body[0][1]) and not hints.prove_data(units):
+        body = [row for row in body if row[1] != units]
+    while body and not hints.prove_data(last := body[-1][1]):
+        if not is_footnote(last, labelled, delimiter == SPACES and len(last) != len(body[0][1])):
             break
-        names = [plain_name(name) for name in header_names(cells, delimiter)]
-        below_real_header = comment and found is not None and not is_comment(rows[found][1][0])
-        if set(keys) <= set(names) and len(names) > 1 and not below_real_header:
-            found, position = index, names.index(keys[0])
-    return found
+        body.pop()
+    return body
 
 
-def _guessed_header(rows: list[Row], date_format: str | None) -> int | None:
-    """The last row of names above the data, or None for a table without a header."""
-    first = _first_data(rows)
-    dated = (
-        i
-        for i, (_, cells) in enumerate(rows[:first])
-        if len(cells) > 1 and _is_dated(cells[:1], date_format)
-    )
-    first = next(dated, first)
-    if first is None:
-        return next((index for index, (_, cells) in enumerate(rows) if _filled(cells) > 1), None)
-    width = max(_filled(cells) for _, cells in rows[first : first + 20] if not is_comment(cells[0]))
-    above = {index: cells for index, (_, cells) in enumerate(rows[:first])}
-    plain = [i for i, cells in above.items() if not is_comment(cells[0]) and any(cells[1:])]
-    wide = [i for i in plain if _filled(above[i]) >= width - 1 and _is_names(above[i])]
-    # numpy.savetxt writes the header as a comment.
-    commented = [i for i in list(above)[-1:] if len(above[i]) in (width, width + 1)]
-    return max(wide or plain or commented, default=None)
+def _with_empty_rows(body: list[Row], every_row: list[Row], header_row: int | None) -> list[Row]:
+    """Where rows count the time, one without values is a step. A blank line is one only where
+    there is a single column, which can show a missing value in no other way.
+    """
+    width = len(body[0][1])
+    first, last = header_row or body[0][0], body[-1][0]
+    empty = [
+        (number, ("",) * width)
+        for number, cells in every_row
+        if first < number < last
+        and not any(cells)
+        and (len(cells) > 1 or (width == 1 and (cells or number > body[0][0])))
+    ]
+    return sorted(body + empty)
 
 
-def _first_data(rows: list[Row]) -> int | None:
-    """The first row that begins with a time, or else that has data after a label."""
-    labelled = None
-    for index, (_, cells) in enumerate(rows):
-        if len(cells) > 1 and not is_comment(cells[0]):
-            data = [_is_data(cell) for cell in cells[:50] if cell]
-            if data[:1] == [True]:
-                return index
-            if labelled is None and sum(data) > 1:
-                labelled = index
-    return labelled
+def _table(header: Cells | None, body: list[Row], delimiter: str | None) -> Table:
+    names = None if header is None else header_names(header, delimiter)
+    width = max(len(cells) for _, cells in body)
+    if delimiter is not None:
+        width = len(names or body[0][1])
+        _check_lengths(body, width, delimiter)
+    width = max(width, len(names or ()))
+    sources.check_cells(width * len(body))
+    padded = (cells[:width] + ("",) * (width - len(cells)) for _, cells in body)
+    return Table(names, list(zip(*padded, strict=True)), [number for number, _ in body], delimiter)
 
 
-def _is_names(cells: tuple[str, ...]) -> bool:
-    return not any(map(_is_data, cells)) and not all(map(_UNITS.fullmatch, cells[1:]))
-
-
-def _filled(cells: tuple[str, ...]) -> int:
-    return sum(map(bool, cells))
-
-
-def _is_units(cells: tuple[str, ...]) -> bool:
-    return not cells[0][:1].isdigit() and not any(map(_is_data, cells))
-
-
-def _is_remark(cells: tuple[str, ...], labelled: bool) -> bool:
-    """A comment, unless it is a row whose first cell is a label such as #3, or shows as ####."""
-    if not is_comment(cells[0]):
-        return False
-    is_cell = re.fullmatch(r"#{3,}|#\d+" if labelled else "#{3,}", cells[0])
-    return not (is_cell and any(map(_is_data, cells[1:])))
-
-
-def _is_footnote(cells: tuple[str, ...], labelled: bool) -> bool:
-    filled = [cell for cell in cells if cell]
-    if labelled and cells[0] and any(map(_is_data, cells[1:2])):
-        return False  # a row of data may have any label
-    if _TOTALS.fullmatch(filled[0]):
-        return True
-    if any(map(_is_data, filled[1:])):
-        # Where the first column holds numbers or dates, "Source: the ministry, 1875" is no row.
-        return not labelled and bool(_CITATION.match(cells[0]))
-    is_text = not filled[0][0].isdigit() and not _is_data(filled[0])
-    return is_text and (len(filled) == 1 or ":" in filled[0] or filled[0].startswith("*"))
+def _check_lengths(body: list[Row], width: int, delimiter: str) -> None:
+    """A row may leave out its last cells, except where blanks separate them."""
+    for number, cells in body:
+        if len(cells) != width and (any(cells[width:]) or delimiter == SPACES):
+            advice = f"Put quotes around a cell that holds {delimiter!r}, or set delimiter=."
+            if all(len(other) == len(cells) for _, other in body[:50]):
+                advice += " If the header is at fault, set header=False and give positions."
+            raise ValueError(
+                f"Row {number} has {len(cells)} cells where the table has {width} columns: "
+                f"{delimiter.join(cells)[:80]!r}. {advice}"
+            )

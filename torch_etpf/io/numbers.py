@@ -2,18 +2,19 @@
 
 import math
 import re
-import warnings
 from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from torch_etpf.io.cells import Column, StoredNumber
+from torch_etpf.io.cells import Column, StoredNumber, StoredNumbers
 
 MISSING = frozenset(
     {"", "na", "n/a", "n.a.", "n.a", "#n/a", "#na", "<na>", "#nv", "nan", "-nan", "null", "\\n"}
     | {"none", "nil", "missing", "no data", "-", "--", "---", "–", "—", "−", ".", "..", "...", "?"}
 )
-_SENTINELS = (-99.9, -99.99, -999, -999.9, -999.99, -9999, -9999.9, -99999)
+UNCOMPUTED = (
+    "is a formula with no stored result. Recalculate the file in a spreadsheet and save it."
+)
 
 
 def _pattern(decimal: str, group: str) -> re.Pattern[str]:
@@ -42,6 +43,16 @@ def is_number(text: str) -> bool:
     return bool(_PATTERNS["."].fullmatch(text) or _PATTERNS[","].fullmatch(text))
 
 
+def is_formula(text: str) -> bool:
+    """Whether the text is a spreadsheet's formula, and no line of equals signs."""
+    return text[:1] == "=" and text[1:2] not in ("", "=", " ")
+
+
+def as_float(text: str) -> float:
+    """A single number, with the decimal mark that it shows. NaN for any other text."""
+    return _to_float(text, evident_decimal([text]) or ".")
+
+
 def evident_decimal(cells: Iterable[str]) -> str | None:
     """The decimal mark of the first cell that can be read in only one way."""
     for text in cells:
@@ -62,18 +73,36 @@ class NumberReader:
     def __init__(
         self,
         decimal: str | None,
-        missing: Iterable[str | float],
+        missing: Sequence[str],
         delimiter: str | None,
         columns: Sequence[Column],
     ) -> None:
         self._decimal, self._delimiter, self._columns = decimal, delimiter, columns
-        declared = [str(word).strip() for word in missing]
-        self._words = MISSING | {word.casefold() for word in declared}
-        self._codes = [_to_float(word, evident_decimal([word]) or ".") for word in declared]
+        self._missing = missing
+        self._words = MISSING | {word.casefold() for word in missing}
         self._shared: set[str | None] | None = None
+
+    def also(self, missing: Sequence[str]) -> "NumberReader":
+        """A reader with further spellings of a missing value."""
+        spellings = [*self._missing, *missing]
+        return NumberReader(self._decimal, spellings, self._delimiter, self._columns)
 
     def read(self, column: Column, *, codes: bool = True) -> np.ndarray:
         """The column as float64, with NaN for a missing value. `codes` lets numbers mark one."""
+        numbers = np.array([as_float(word) for word in self._missing if codes])
+        if isinstance(column.cells, StoredNumbers):
+            stored = column.cells.array
+            if np.isinf(stored).any():
+                raise column.error(int(np.isinf(stored).argmax()), _problem("inf", "."))
+            if stored.dtype.kind == "f":
+                numbers = numbers.astype(stored.dtype)  # -99.9 is another number in float32
+            values = stored.astype(np.float64)
+        else:
+            values = self._parsed(column, codes)
+        values[np.isin(values, numbers)] = np.nan
+        return values
+
+    def _parsed(self, column: Column, codes: bool) -> np.ndarray:
         cells, mark = column.cells, self._mark(column)
         words = self._words if codes else {word for word in self._words if not is_number(word)}
         present = [text.casefold() not in words for text in cells]
@@ -83,8 +112,6 @@ class NumberReader:
         bad = np.flatnonzero(~np.isfinite(values) & present)
         if len(bad):
             raise column.error(bad[0], _problem(cells[bad[0]], mark))
-        if codes:
-            values[np.isin(values, self._codes)] = np.nan
         return values
 
     def _mark(self, column: Column) -> str:
@@ -117,21 +144,9 @@ class NumberReader:
         return next(iter(self._shared)) if len(self._shared) == 1 else None
 
     def _looks_numeric(self, column: Column) -> bool:
-        if column.mostly(MONTH_DOT_YEAR.fullmatch):
+        if isinstance(column.cells, StoredNumbers) or column.mostly(MONTH_DOT_YEAR.fullmatch):
             return False
         return all(is_number(text) or text.casefold() in self._words for text in column.cells[:100])
-
-
-def warn_of_sentinels(column: Column, values: np.ndarray) -> None:
-    """Warn of a value such as −999 that lies far below all the others."""
-    suspect = np.isin(values, _SENTINELS)
-    if suspect.any() and not (values[~suspect] < values[suspect].max() / 2).any():
-        index = int(suspect.argmax())
-        warnings.warn(
-            f"{column.locate(index)} is read as a number. If it marks a missing value, set "
-            f"missing=[{values[index]:g}].",
-            stacklevel=4,
-        )
 
 
 def _has_small_integer(column: Column) -> bool:
@@ -160,6 +175,6 @@ def _problem(text: str, mark: str) -> str:
         return "is not finite. Correct it, or leave it empty."
     if is_number(text):
         return f"is not a number with decimal={mark!r}. Use one decimal mark in the whole column."
-    if text.startswith("="):
-        return "is a formula with no stored result. Open the file in a spreadsheet and save it."
+    if is_formula(text):
+        return UNCOMPUTED
     return "is not a number. Correct it, or list it in missing= if it marks a missing value."

@@ -22,12 +22,6 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8"),
 )
-_OTHER_FORMATS = {
-    b"\xd0\xcf\x11\xe0": "an old or a password-protected Excel file. Save it as xlsx or CSV",
-    b"\x1f\x8b": "compressed. Unpack it first",
-    b"\xfd7zXZ": "compressed. Unpack it first",
-    b"%PDF-": "a PDF. Save the table as xlsx or CSV",
-}
 _INVISIBLE = re.compile("[\ufeff\u200b\u200e\u200f\u2060\x1a]")
 _COMMENT = re.compile(r"\s*(#(?!N/?[AV]\b|[A-Z/0]+[!?])|//|%)")
 
@@ -67,9 +61,6 @@ def check_cells(count: int) -> None:
 
 def decode(data: bytes, encoding: str | None) -> str:
     """The text, with `\\n` as its only line end."""
-    for start, what in _OTHER_FORMATS.items():
-        if data.startswith(start):
-            raise ValueError(f"The file is {what}.")
     chosen = encoding or _evident_encoding(data)
     try:
         text = data.decode(chosen or "utf-8")
@@ -91,7 +82,7 @@ def is_comment(text: str) -> bool:
 
 
 def split_rows(text: str, delimiter: str) -> Iterator[Row]:
-    """The rows that are not empty. A space as the delimiter stands for any run of blanks."""
+    """Every row. A blank line has no cell. A space as the delimiter stands for a run of blanks."""
     lines = _lines(text, delimiter)
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
     number = 1
@@ -99,9 +90,7 @@ def split_rows(text: str, delimiter: str) -> Iterator[Row]:
         for record in reader:
             if reader.line_num > number:
                 _check_closed(record, number)
-            cells = tuple(map(str.strip, record))
-            if any(cells):
-                yield number, cells
+            yield number, tuple(map(str.strip, record))
             number = reader.line_num + 1
     except csv.Error as error:
         raise ValueError(

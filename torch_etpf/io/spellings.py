@@ -57,6 +57,13 @@ def to_iso(text: str, order: str) -> str | None:
     return f"{date}T{time}" if date and time else None
 
 
+def full_year(year: str) -> str:
+    """A year of two digits with its century. Any other text stays."""
+    if len(year) != 2 or not year.isdecimal():
+        return year
+    return ("19" if int(year) >= _CENTURY_PIVOT else "20") + year
+
+
 def _clock(found: re.Match[str]) -> str | None:
     hour, minute, second, fraction, half, utc, offset = found.groups("")
     if half and not 1 <= int(hour) <= 12:
@@ -112,6 +119,4 @@ def _from_month_name(digits: list[str], month: int) -> str | None:
 def _joined(year: str, month: int, day: str) -> str | None:
     if len(year) not in (2, 4) or len(day) > 2:
         return None
-    if len(year) == 2:
-        year = ("19" if int(year) >= _CENTURY_PIVOT else "20") + year
-    return f"{int(year):04d}-{month:02d}-{int(day):02d}"
+    return f"{int(full_year(year)):04d}-{month:02d}-{int(day):02d}"

@@ -1,41 +1,44 @@
 """The time column: numbers, clock readings or dates."""
 
 import re
-from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from torch_etpf.io.cells import Column, StoredNumber
 from torch_etpf.io.dates import read_dates, read_formatted
-from torch_etpf.io.numbers import MISSING, MONTH_DOT_YEAR, NumberReader, is_number
+from torch_etpf.io.joining import joined_time
+from torch_etpf.io.numbers import (
+    MISSING,
+    MONTH_DOT_YEAR,
+    UNCOMPUTED,
+    NumberReader,
+    is_formula,
+    is_number,
+)
+from torch_etpf.io.request import Request
+from torch_etpf.io.table import Table
 from torch_etpf.io.units import elapsed, unit_seconds
+from torch_etpf.io.zones import in_utc, split_zones
 
-_DURATION = re.compile(r"(\d+):([0-5]\d)(?::([0-5]\d(?:[.,]\d+)?))?")
+_DURATION = re.compile(r"([-−]?)(\d+):([0-5]\d)(?::([0-5]\d(?:[.,]\d+)?))?")
 # With a time of day only from 1900 on: Unix times begin with 16, 17 or 18.
 _COMPACT = re.compile(r"1[6-8]\d\d(?:\d\d){1,2}|(?:19|2[01])\d\d(?:\d\d){1,5}")
 _GROUPED = re.compile(r"\d\d([.,\s])\d{3}\1\d{3}")
 _EXCEL_EPOCH = pd.Timestamp("1899-12-30")
 
 
-@dataclass(frozen=True)
-class TimeRules:
-    """The arguments of `read_observations` that concern time."""
-
-    unit: str | None
-    origin: Any
-    date_format: str | None
-    day_first: bool | None
-
-
-def read_times(
-    column: Column, rules: TimeRules, numbers: NumberReader
-) -> tuple[np.ndarray, pd.DatetimeIndex | None]:
-    """Each row's time as float64, and its date if the column holds dates."""
+def table_times(
+    table: Table, positions: list[int], rules: Request, numbers: NumberReader
+) -> tuple[Column, np.ndarray, pd.DatetimeIndex | None]:
+    """The time as one column, as float64, and as dates if the columns hold dates."""
+    parts, zones = split_zones(table, positions)
+    column = joined_time(parts, "%" in (rules.date_format or ""))
     for index, text in enumerate(column.cells):
         if text.casefold() in MISSING:
             raise column.error(index, "is no time. Give the row its time, or remove the row.")
+        if is_formula(text):
+            raise column.error(index, UNCOMPUTED)
     dates = None
     if rules.date_format == "excel":
         dates = _EXCEL_EPOCH + pd.to_timedelta(_numeric(column, numbers), unit="D").round("ms")
@@ -49,14 +52,15 @@ def read_times(
         times = _numeric(column, numbers)
         _check_not_serial(column, times, rules)
     elif column.mostly(_DURATION.fullmatch):
-        times = _seconds(column) / unit_seconds(rules.unit or "seconds")
+        times = _seconds(column) / unit_seconds(rules.time_unit or "seconds")
     else:
         dates = read_dates(column, rules.day_first)
     if dates is not None:
-        return elapsed(dates, rules.origin, rules.unit or "days"), dates
+        dates = dates if zones is None else in_utc(dates, zones)
+        return column, elapsed(dates, rules.origin, rules.time_unit or "days"), dates
     if rules.origin is not None:
         raise ValueError(f"origin= needs dates, and column {column.name!r} holds none.")
-    return times, None
+    return column, times, None
 
 
 def _numeric(column: Column, numbers: NumberReader) -> np.ndarray:
@@ -79,9 +83,11 @@ def _holds_months(column: Column) -> bool:
     return False
 
 
-def _check_not_serial(column: Column, times: np.ndarray, rules: TimeRules) -> None:
+def _check_not_serial(column: Column, times: np.ndarray, rules: Request) -> None:
     """A date that lost its format in a spreadsheet is a number of days since 1900."""
-    expects_dates = rules.unit or rules.origin is not None or re.search("(?i)dat[eu]", column.name)
+    expects_dates = (
+        rules.time_unit or rules.origin is not None or re.search("(?i)dat[eu]", column.name)
+    )
     if expects_dates and times.min() > 10_000 and times.max() < 80_000:
         raise column.error(
             0, "may be a spreadsheet's date. Set date_format='excel' if so, or else 'number'."
@@ -120,6 +126,6 @@ def _seconds(column: Column) -> np.ndarray:
     for index, text in enumerate(column.cells):
         if not (found := _DURATION.fullmatch(text)):
             raise column.error(index, "is not hours:minutes:seconds, as the other times are.")
-        hours, minutes, rest = (float(part.replace(",", ".")) for part in found.groups("0"))
-        seconds[index] = 3600 * hours + 60 * minutes + rest
+        hours, minutes, rest = (float(part.replace(",", ".")) for part in found.groups("0")[1:])
+        seconds[index] = (3600 * hours + 60 * minutes + rest) * (-1 if found[1] else 1)
     return seconds

@@ -16,6 +16,7 @@ _SECONDS = {
     "months": 365.25 * _DAY / 12,
     "years": 365.25 * _DAY,
 }
+_YEAR_DAYS = {"360_day": 360, "noleap": 365, "all_leap": 366}
 _SHORT = {"ms": "milliseconds", "s": "seconds", "min": "minutes", "h": "hours", "d": "days"}
 
 
@@ -39,6 +40,22 @@ def elapsed(dates: pd.DatetimeIndex, origin: Any, unit: str) -> np.ndarray:
         months = 12 * (dates.year - start.year) + (dates.month - start.month)
         return months.to_numpy(np.float64) / round(seconds / _SECONDS["months"])
     return ((dates - start) / pd.Timedelta(seconds=seconds)).to_numpy(np.float64)
+
+
+def elapsed_in_calendar(dates: np.ndarray, origin: Any, unit: str | None) -> np.ndarray:
+    """`elapsed` for cftime dates, whose years may all have 360 or 365 days."""
+    start = dates.min()
+    if origin is not None:
+        given = _checked_origin(origin, pd.DatetimeIndex([])).timetuple()[:6]
+        fields = ("year", "month", "day", "hour", "minute", "second")
+        start = start.replace(**dict(zip(fields, given, strict=True)), microsecond=0)
+    seconds = unit_seconds(unit or "days")
+    if seconds >= _SECONDS["months"]:
+        if all(date.timetuple()[2:6] == start.timetuple()[2:6] for date in dates):
+            months = [12 * (date.year - start.year) + date.month - start.month for date in dates]
+            return np.array(months) / round(seconds / _SECONDS["months"])
+        seconds *= _YEAR_DAYS.get(start.calendar, 365.25) / 365.25
+    return np.array([(date - start).total_seconds() for date in dates]) / seconds
 
 
 def _checked_origin(origin: Any, dates: pd.DatetimeIndex) -> pd.Timestamp:

@@ -7,6 +7,7 @@ so the cells are taken from openpyxl.
 import contextlib
 import datetime
 import io
+import re
 import warnings
 import zipfile
 from collections.abc import Iterator
@@ -14,17 +15,21 @@ from typing import Any
 
 import openpyxl
 
-from torch_etpf.io.cells import StoredNumber
-from torch_etpf.io.sources import Row, check_cells, check_size
+from torch_etpf.io.cells import StoredNumber, duration_text
+from torch_etpf.io.sources import Row, check_cells
+
+_NEVER_COMPUTED = re.compile(rb"""fullCalcOnLoad=["'](1|true)""")
+# How a stored 0 reads, by the cell's format.
+_ZEROS = ("0", "00:00:00", duration_text(0))
 
 
 def read_sheets(data: bytes, sheet: str | int | None) -> dict[str, list[Row]]:
     """The rows of the chosen sheet, or of every visible one, by the sheet's name."""
     with _reading():
         archive = zipfile.ZipFile(io.BytesIO(data))
-    # zipfile never unpacks more than these sizes.
-    check_size(sum(part.file_size for part in archive.infolist()), "The workbook unpacks to")
-    with _reading():
+        # openpyxl reports this flag as set where the file does not have it.
+        books = (name for name in archive.namelist() if name.endswith("workbook.xml"))
+        is_stale = any(_NEVER_COMPUTED.search(archive.read(name)) for name in books)
         results, formulas = (
             openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=computed)
             for computed in (True, False)
@@ -34,9 +39,9 @@ def read_sheets(data: bytes, sheet: str | int | None) -> dict[str, list[Row]]:
         rows = []
         for number, row in enumerate(_cell_rows(results[title]), 1):
             check_cells(cells := cells + len(row) + 1)
-            if any(cell.value is not None or _may_be_formula(cell) for cell in row):
-                rows.append((number, [_text(cell) for cell in row]))
-        sheets[title] = _with_formulas(rows, formulas[title])
+            rows.append((number, [_text(cell) for cell in row]))
+        # XlsxWriter stores 0 as every formula's result, and asks for them to be computed.
+        sheets[title] = _with_formulas(rows, formulas[title], (None, *_ZEROS * is_stale))
     return sheets
 
 
@@ -83,19 +88,24 @@ def _text(cell: Any) -> str | None:
     if isinstance(value, datetime.date | datetime.time):
         return value.isoformat()
     if isinstance(value, datetime.timedelta):
-        minutes, seconds = divmod(value.total_seconds(), 60)
-        return f"{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:09.6f}"
+        return duration_text(value.total_seconds())
     if isinstance(value, int | float) and not isinstance(value, bool):
-        return StoredNumber(repr(value).removesuffix(".0"))
+        return StoredNumber.of(value)
     return str(value).strip()
 
 
-def _with_formulas(rows: list[tuple[int, list[str | None]]], worksheet: Any) -> list[Row]:
+def _with_formulas(
+    rows: list[tuple[int, list[str | None]]], worksheet: Any, blanks: tuple[str | None, ...]
+) -> list[Row]:
     """Put in the text of each formula that was never computed, so that it counts as a bad cell."""
-    unsure = {number: cells for number, cells in rows if None in cells}
+    unsure = {number: cells for number, cells in rows if any(text in blanks for text in cells)}
     if unsure:
         for number, row in enumerate(_cell_rows(worksheet), 1):
             for index, text in enumerate(unsure.get(number, ())):
-                if text is None and row[index].data_type == "f":
+                if text in blanks and row[index].data_type == "f":
                     unsure[number][index] = str(getattr(row[index].value, "text", row[index].value))
-    return [(number, tuple(cell or "" for cell in cells)) for number, cells in rows if any(cells)]
+    # A sheet cannot tell a row without values from a blank line.
+    return [
+        (number, tuple(cell or "" for cell in cells) if any(cells) else ("", ""))
+        for number, cells in rows
+    ]

@@ -167,7 +167,7 @@ def at(key: str, function: Callable[..., T], *arguments: Any) -> T:
         return function(*arguments)
     except ConfigError:
         raise
-    except (ValueError, TypeError) as error:
+    except (ValueError, TypeError, ImportError) as error:
         raise ConfigError(key, one_line(error)) from error
 
 

@@ -1,0 +1,142 @@
+"""The columns that hold the time and the values when the user names none."""
+
+import itertools
+import re
+
+from torch_etpf.io.cells import Column, StoredNumbers
+from torch_etpf.io.numbers import MISSING, is_formula, is_number
+from torch_etpf.io.row_kinds import is_data
+from torch_etpf.io.table import Table, bare_name, plain_name
+from torch_etpf.io.time_names import DATE_PARTS, date_parts, suggests_time
+
+NAME_THE_TIME = "Find the time and name it with time=, or set time=False if the table has none."
+
+_TIME_NAMES = ("datetime", "timestamp", "date", "time", "year")
+_FINER_NAMES = ("quarter", "month", "week", "day", "doy", "hour", "minute", "time")
+_NUMBER_START = re.compile(r"\W*\d")
+_IDENTIFIER = re.compile(r"(.* )?(id|code|station|site)|.* (no|nr|cd|number)")
+
+
+def time_columns(table: Table) -> list[int]:
+    """Those that are called so, or else the first."""
+    named = {bare_name(name): index for index, name in reversed(list(enumerate(table.names)))}
+    named |= {plain_name(name): index for index, name in reversed(list(enumerate(table.names)))}
+    chosen = _named_time(table, named) or _year_and_parts(table) or [_first_as_time(table)]
+    finer = [named[name] for name in _FINER_NAMES if named.get(name, chosen[0]) not in chosen]
+    if not table.has_header and _starts_with_months(table):
+        finer = [1]
+    is_named = not table.has_header or suggests_time(table.names[chosen[0]])
+    times = list(zip(*(table.columns[index].cells for index in chosen), strict=True))
+    if is_named and finer and len(set(times)) < len(times):
+        raise ValueError(
+            f"The times in {table.columns[chosen[0]].name!r} repeat, and "
+            f"{table.columns[finer[0]].name!r} may belong to them. Name the columns with time=."
+        )
+    return chosen
+
+
+def value_columns(table: Table, taken: set[int]) -> list[int]:
+    """All that are not `taken`, except for words, dates and the series' identifier."""
+    first_named = next((index for index, name in enumerate(table.names) if name), 0)
+    others = []
+    # An unnamed column on the left is the row index that pandas and R write.
+    for index in range(first_named, len(table.columns)):
+        column = table.columns[index]
+        if index in taken or index in table.index or not (table.names[index] or any(column.cells)):
+            continue
+        if table.has_header and not table.names[index]:
+            row = next(row for row, text in enumerate(column.cells) if text)
+            raise column.error(row, "has no name above it. Choose the columns with columns=.")
+        others.append(index)
+    return [index for index in others if _holds_values(table.columns[index])] or others
+
+
+def is_prose(column: Column) -> bool:
+    """Remarks or labels: some words, and no cell that starts like a number."""
+    if isinstance(column.cells, StoredNumbers):
+        return False
+    if any(_NUMBER_START.match(text) or is_formula(text) for text in column.cells):
+        return False
+    return any(text.casefold() not in MISSING for text in column.cells)
+
+
+def holds_dates(column: Column) -> bool:
+    """Whether the cells are dates or times of day that cannot pass for numbers."""
+    if isinstance(column.cells, StoredNumbers):
+        return False
+    sample = [text for text in column.cells[:200] if text]
+    dated = (is_data(text) and not is_number(text) and not is_formula(text) for text in sample)
+    return bool(sample) and all(dated)
+
+
+def _holds_values(column: Column) -> bool:
+    if _IDENTIFIER.fullmatch(plain_name(column.name)) and not column.kinds().any():
+        return False
+    return not is_prose(column) and not holds_dates(column)
+
+
+def _named_time(table: Table, named: dict[str, int]) -> list[int]:
+    found = [name for name in _TIME_NAMES if name in named]
+    if "year" in found and "time" in found and plain_name(table.names[named["time"]]) != "time":
+        found.remove("time")  # beside a year, "Time (min)" is more likely a measurement
+    if "date" in found and not _has_clock(table.columns[named["date"]]):
+        if "time" in named and _has_clock(table.columns[named["time"]]):
+            return [named["date"], named["time"]]
+        if found[0] == "date" and "hour" in named:
+            clock = itertools.takewhile(named.__contains__, list(DATE_PARTS)[3:])
+            return [named[name] for name in ("date", *clock)]
+    if found[:1] == ["year"]:
+        spelled = [named[name] for name in itertools.takewhile(named.__contains__, DATE_PARTS)]
+        return max(spelled, _adjacent_parts(table), key=len)
+    return [named[name] for name in found[:1]]
+
+
+def _has_clock(column: Column) -> bool:
+    return ":" in column.cells[0].removesuffix("T00:00:00")  # a stored date always has one
+
+
+def _adjacent_parts(table: Table) -> list[int]:
+    """A year and its finer parts. The cells must agree, since "mm" is also a depth of rain."""
+    parts = zip(date_parts(table.names), DATE_PARTS.values(), strict=False)
+    fitting = itertools.takewhile(lambda part: _counts(table.columns[part[0]], part[1][1]), parts)
+    return [index for index, _ in fitting]
+
+
+def _year_and_parts(table: Table) -> list[int]:
+    """A year under a short name, unless the first column serves as the time."""
+    parts, first = _adjacent_parts(table), table.columns[0]
+    is_first_a_time = not is_prose(first) and first.kinds().max() == len(first.cells) - 1
+    return [] if parts[:1] != [0] and is_first_a_time else parts
+
+
+def _counts(column: Column, allowed: range) -> bool:
+    whole = (text.isdecimal() and len(text) < 5 and int(text) in allowed for text in column.cells)
+    return 10 * sum(itertools.islice(whole, 200)) >= 9 * min(len(column.cells), 200)
+
+
+def _starts_with_months(table: Table) -> bool:
+    ranges = (range(1600, 2200), DATE_PARTS["month"][1])
+    return len(table.columns) > 2 and all(map(_counts, table.columns, ranges))
+
+
+def _first_as_time(table: Table) -> int:
+    order = dict.fromkeys([*table.index, *range(len(table.columns))])
+    filled = [index for index in order if any(table.columns[index].cells)] or [0]
+    # Labels such as a country and its code may come before a column of dates.
+    labels = list(itertools.takewhile(lambda index: is_prose(table.columns[index]), filled))
+    for index in filled[len(labels) :][:1] if labels else ():
+        if not holds_dates(table.columns[labels[0]]) and (
+            holds_dates(table.columns[index]) or suggests_time(table.names[index])
+        ):
+            return index
+    column = table.columns[filled[0]]
+    unnamed = table.has_header and not table.names[filled[0]]
+    if unnamed and len(filled) > 2 and all(map(str.isdecimal, column.cells)):
+        cause = "has no name and may be a row index"
+    elif len(column.cells) > 1 and len(set(column.cells)) == 1:
+        cause = "never changes"
+    elif labels and not any(character.isdigit() for character in column.cells[0]):
+        cause = "holds words"
+    else:
+        return filled[0]
+    raise ValueError(f"The first column {cause}. {NAME_THE_TIME}")

@@ -1,0 +1,124 @@
+"""A pandas data frame, or a parquet file, as a table."""
+
+import dataclasses
+import datetime
+import io
+from collections.abc import Sequence
+from decimal import Decimal
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from torch_etpf.io.cells import StoredNumber, StoredNumbers, duration_text
+from torch_etpf.io.defaults import NAME_THE_TIME
+from torch_etpf.io.formats import require
+from torch_etpf.io.request import Request
+from torch_etpf.io.sources import check_cells
+from torch_etpf.io.table import Key, Table
+from torch_etpf.io.time_names import suggests_time
+
+
+def read_parquet(data: bytes) -> pd.DataFrame:
+    """The frame in a parquet file."""
+    require("pyarrow", "parquet", "Reading parquet")
+    import pyarrow.parquet
+
+    try:
+        metadata = pyarrow.parquet.read_metadata(io.BytesIO(data))
+        count = metadata.num_rows * metadata.num_columns
+    except (OSError, pyarrow.ArrowException) as error:
+        raise ValueError(f"The parquet file is damaged or cut short: {error}") from error
+    check_cells(count)
+    try:
+        return pd.read_parquet(io.BytesIO(data), engine="pyarrow")
+    except (OSError, pyarrow.ArrowException) as error:
+        raise ValueError(f"The parquet file is damaged: {error}") from error
+
+
+def frame_table(data: Any, request: Request) -> tuple[Table, Request]:
+    """The columns and then the index as a table, and the request with the frame's own time."""
+    if not isinstance(data, pd.DataFrame | pd.Series):
+        raise TypeError(f"Give a pandas DataFrame or Series, not a {type(data).__name__}.")
+    if isinstance(data, pd.Series):
+        data = data.to_frame("value" if data.name is None else data.name)
+    if not len(data):
+        raise ValueError("The table has no rows of data.")
+    levels = [data.index.get_level_values(level) for level in range(data.index.nlevels)]
+    if data.index.names == [None] and data.index.equals(pd.RangeIndex(len(data))):
+        levels = []
+    levels = [level for level in levels if level.name not in list(data.columns)]
+    arrays = [*(column for _, column in data.items()), *levels]
+    names = [*map(_name, data.columns), *(_name(level.name or "index") for level in levels)]
+    index = range(data.shape[1], len(arrays))
+    table = Table(names, list(map(as_cells, arrays)), range(1, len(data) + 1), index=index)
+
+    # As in pandas, a number is a column's label before it is a position.
+    numbered: dict[Key, Key] = {
+        label: position
+        for position, label in enumerate(data.columns)
+        if isinstance(label, int | np.integer)
+    }
+    roles: dict[str, Sequence[Key]] = {
+        role: [numbered.get(key, key) for key in keys] for role, keys in request.roles.items()
+    }
+    where = {numbered.get(key, key): own for key, own in request.where.items()}
+    if request.timed and "time" not in roles:
+        roles |= _stored_time(arrays, table)
+    return table, dataclasses.replace(request, roles=roles, where=where)
+
+
+def as_cells(values: Any) -> Sequence[str]:
+    """A column of any dtype as the cells that a file would have."""
+    column = pd.Series(values, copy=False)
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        column = pd.Series(np.asarray(column))
+    if isinstance(column.dtype, pd.PeriodDtype):
+        column = column.dt.start_time
+    if column.dtype.kind in "iuf" and isinstance(column.dtype, np.dtype):
+        return StoredNumbers(column.to_numpy())
+    if types.is_numeric_dtype(column) and not types.is_complex_dtype(column):
+        return StoredNumbers(column.to_numpy(np.float64, na_value=np.nan))
+    return list(map(_text, column))
+
+
+def _text(value: Any) -> str:
+    if types.is_scalar(value) and pd.isna(value):
+        return ""
+    if isinstance(value, datetime.date | datetime.time):
+        return value.isoformat()
+    if isinstance(value, datetime.timedelta):
+        return duration_text(value / datetime.timedelta(seconds=1))
+    if isinstance(value, bool | np.bool_):
+        return StoredNumber.of(int(value))
+    if isinstance(value, int | float | Decimal | np.integer | np.floating):
+        return StoredNumber.of(value)
+    return (value.decode(errors="replace") if isinstance(value, bytes) else str(value)).strip()
+
+
+def _name(label: Any) -> str:
+    parts = label if isinstance(label, tuple) else (label,)
+    return " ".join(" ".join(map(str, parts)).split())
+
+
+def _stored_time(arrays: list[Any], table: Table) -> dict[str, list[Key]]:
+    """The time where the frame's index or dtypes show it. Otherwise a file's rules apply."""
+    dated = [
+        position
+        for position, array in enumerate(arrays)
+        if array.dtype.kind in "mM" or isinstance(array.dtype, pd.PeriodDtype)
+    ]
+    if indexed := [position for position in dated if position in table.index]:
+        return {"time": [*indexed[:1]]}
+    is_named = any(map(suggests_time, table.names))
+    if len(dated) == 1 and not any(suggests_time(table.names[i]) for i in dated):
+        return {"time": [*dated]}
+    if len(table.index) == 1 and arrays[-1].name is None and arrays[-1].dtype.kind in "iu":
+        # Whole numbers may be years, or the row numbers that a selection left behind.
+        if is_named:
+            table.index = ()
+            table.names, table.columns = table.names[:-1], table.columns[:-1]
+        elif len(arrays) > 2:
+            raise ValueError(f"The index has no name; time='index' takes it. {NAME_THE_TIME}")
+    return {}

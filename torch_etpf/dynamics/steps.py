@@ -1,6 +1,8 @@
-"""Counting the steps between two times."""
+"""The steps between two times, and the round-off of those times."""
 
 import math
+
+import numpy as np
 
 MAX_STEPS = 10_000_000
 
@@ -33,6 +35,22 @@ def count_whole_steps(start: float, end: float, step_size: float) -> int:
     return round(ratio)
 
 
+def inner_times(start: float, end: float, step: float, single: bool) -> tuple[float, float]:
+    """The gap's ends, moved inward by a little more than their round-off.
+
+    A field that switches at either end then shows only the side that belongs to this gap. The
+    round-off is float32's if the members are `single` or a time has been through float32, unless
+    that would be a noticeable part of a `step`.
+    """
+    spacing, limit = math.ulp(max(abs(start), abs(end))), 0.01 * step
+    coarse = 2**30 * spacing
+    if coarse <= limit and (single or _was_float32(start) or _was_float32(end)):
+        return start + coarse, end - coarse
+    # Times that are running sums drift by this much in a few thousand rows.
+    fine = min(256 * spacing, limit)
+    return start + fine, end - fine
+
+
 def _steps_and_slack(start: float, end: float, step_size: float) -> tuple[float, float]:
     """The gap in steps, and how much of that may be the round-off of the two times."""
     ratio = checked_gap(start, end) / step_size
@@ -50,6 +68,11 @@ def _steps_and_slack(start: float, end: float, step_size: float) -> tuple[float,
 
 def _fits_float32(time: float) -> bool:
     return (math.frexp(time)[0] * 2**24).is_integer()
+
+
+def _was_float32(time: float) -> bool:
+    """Whether `time` looks like a decimal rounded to float32: 0.30000001192… does, and 0.5 not."""
+    return _fits_float32(time) and float(str(np.float32(time))) != time
 
 
 def _spacing(time: float) -> float:

@@ -14,7 +14,7 @@ from torch_etpf.dynamics.calls import Caller, Field, checked_members, failed_mas
 from torch_etpf.dynamics.noise import GaussianNoise, checked_noise
 from torch_etpf.dynamics.ode.compiled import compiled_stepper
 from torch_etpf.dynamics.ode.integration import ADAPTIVE_METHODS, FIXED_METHODS, Integration
-from torch_etpf.dynamics.steps import checked_gap, count_steps
+from torch_etpf.dynamics.steps import checked_gap, count_steps, inner_times
 
 Stepper = Callable[[Tensor, float], Tensor]
 
@@ -84,7 +84,7 @@ class ODEDynamics(nn.Module):
         for index in range(stretches):
             # A learned noise brings in a gradient, which ends the compiled stepper's turn.
             if index == 0 or particles.requires_grad:
-                advance = self._stepper(particles, duration, count, context)
+                advance = self._stepper(particles, (start, end), duration, count, context)
             particles = advance(particles, start + index * duration)
             if noise is not None:
                 after = changed(context, time=start + (index + 1) * duration)
@@ -98,8 +98,10 @@ class ODEDynamics(nn.Module):
     def extra_repr(self) -> str:
         return f"step_size={self.step_size}, method={self.method!r}"
 
-    def _stepper(self, like: Tensor, duration: float, count: int, context: Context) -> Stepper:
-        """A function of the members and a starting time that moves them on by `duration`."""
+    def _stepper(
+        self, like: Tensor, gap: tuple[float, float], duration: float, count: int, context: Context
+    ) -> Stepper:
+        """A function of the members and a time in `gap` that moves them on by `duration`."""
         if self.compiled:
             stepper = compiled_stepper(
                 self.vector_field, like, self.method, duration / count, count, self.rtol, context
@@ -114,8 +116,12 @@ class ODEDynamics(nn.Module):
             sources = _tensors(self.vector_field)
             sources += [] if context.inputs is None else [context.inputs]
         recompute = self.checkpoint and torch.is_grad_enabled()
+        # Euler's rule doubles as a map, whose field may look up the step's exact start.
+        if self.method != "euler":
+            gap = inner_times(*gap, duration / count, like.dtype != torch.float64)
         integration = Integration(
             field=field,
+            window=gap,
             method=self.method,
             duration=duration,
             count=count,

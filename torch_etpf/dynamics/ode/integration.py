@@ -28,12 +28,14 @@ class Integration:
     torchdiffeq casts times to the state's dtype, so it only ever sees the time since the start.
 
     Attributes:
+        window: The earliest and the latest time that the field is given.
         failed: The batch entries whose results are discarded.
         recompute: Whether the caller checkpoints this stretch.
         adjoint_sources: With the adjoint method, tensors on which the field may depend.
     """
 
     field: Field
+    window: tuple[float, float]
     method: str
     duration: float
     count: int
@@ -45,7 +47,7 @@ class Integration:
 
     def __call__(self, particles: Tensor, start: float) -> Tensor:
         def field(elapsed: Tensor, x: Tensor) -> Tensor:
-            return self.field(elapsed.double() + start, x)
+            return self.field((elapsed.double() + start).clamp(*self.window), x)
 
         if self.method in ADAPTIVE_METHODS:
             return self._adaptive(field, particles)

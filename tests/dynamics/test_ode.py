@@ -192,6 +192,7 @@ def test_dynamics_can_be_copied_and_pickled():
         ({"adjoint": True, "method": "implicit_midpoint"}, "checkpoint=True"),
         ({"adjoint": True, "method": "dopri5", "step_size": None}, "needs a step_size"),
         ({"vector_field": lambda t, x, context: x, "checkpoint": True}, "own noise"),
+        ({"vector_field": lambda t, x, context: x, "method": "implicit_adams"}, "own noise"),
     ],
 )
 def test_bad_settings_are_named(settings, message):

@@ -9,7 +9,8 @@ from torch import Tensor
 
 from torch_etpf.core.context import Context
 from torch_etpf.dynamics.calls import failed_mask
-from torch_etpf.dynamics.ode.implicit import MAX_ITERATIONS, TOLERANCE, not_converged
+from torch_etpf.dynamics.ode.fixed_point import MAX_ITERATIONS, TOLERANCE
+from torch_etpf.dynamics.ode.implicit import not_converged
 
 # The codes of kernels/steps.py.
 _METHODS = {"midpoint": 0, "rk4": 1, "implicit_midpoint": 2}
@@ -61,7 +62,7 @@ def compiled_stepper(
         if any_unsolved:
             entries = torch.from_numpy(unsolved) & ~failed_mask(context, particles)
             if entries.any():
-                raise not_converged(step, entries)
+                raise not_converged(f"{method} step", step, entries)
         moved = torch.from_numpy(members)
         return moved if particles.dtype == torch.float64 else moved.to(particles.dtype)
 

@@ -13,7 +13,12 @@ from torch_etpf.core.copies import changed
 from torch_etpf.dynamics.calls import Caller, Field, checked_members, failed_mask
 from torch_etpf.dynamics.noise import GaussianNoise, checked_noise
 from torch_etpf.dynamics.ode.compiled import compiled_stepper
-from torch_etpf.dynamics.ode.integration import ADAPTIVE_METHODS, FIXED_METHODS, Integration
+from torch_etpf.dynamics.ode.integration import (
+    ADAPTIVE_METHODS,
+    FIXED_METHODS,
+    IMPLICIT_ADAMS,
+    Integration,
+)
 from torch_etpf.dynamics.steps import checked_gap, count_steps, inner_times
 
 Stepper = Callable[[Tensor, float], Tensor]
@@ -37,7 +42,7 @@ class ODEDynamics(nn.Module):
             does not change.
         compiled: Step `Lorenz63` and `Lorenz96` with a compiled kernel on a CPU, where no gradient
             is needed and the method is `"midpoint"`, `"implicit_midpoint"` or `"rk4"`.
-        rtol: The relative tolerance of an adaptive method, or of the implicit rule's iteration.
+        rtol: The relative tolerance of an adaptive method, or of an implicit rule's iteration.
         atol: The absolute tolerance of an adaptive method.
     """
 
@@ -150,11 +155,11 @@ class ODEDynamics(nn.Module):
                 "adjoint=True needs a step_size: it stores the state that often, because "
                 "integrating far backwards is unstable."
             )
-        repeats = self.method in ("implicit_midpoint", *ADAPTIVE_METHODS)
+        repeats = self.method in ("implicit_midpoint", *IMPLICIT_ADAMS, *ADAPTIVE_METHODS)
         if "context" in self._caller.keywords and (repeats or self.adjoint or self.checkpoint):
             return (
                 "A vector field that draws its own noise cannot be evaluated twice alike, as "
-                "adaptive methods, 'implicit_midpoint', adjoint=True and checkpoint=True need. "
+                "adaptive and implicit methods, adjoint=True and checkpoint=True need. "
                 "Use an explicit fixed-step method, or noise=GaussianNoise(...)."
             )
         return None

@@ -82,17 +82,15 @@ class Ensemble:
     @property
     def mean(self) -> Tensor:
         """The weighted mean, `(*batch, N)`."""
-        if self.equally_weighted:
+        if (origin := self._origin()) is None:
             return self.particles.mean(-2)
-        origin = self._heaviest()
         return origin.squeeze(-2) + self._average(self.particles - origin)
 
     @property
     def anomalies(self) -> Tensor:
         """The members less their mean, `(*batch, M, N)`."""
-        if self.equally_weighted:
-            return self.particles - self.particles.mean(-2, keepdim=True)
-        offsets = self.particles - self._heaviest()
+        origin = self._origin()
+        offsets = self.particles if origin is None else self.particles - origin
         return offsets - self._average(offsets).unsqueeze(-2)
 
     @property
@@ -128,9 +126,15 @@ class Ensemble:
         return self._unchecked(particles, log_weights)
 
     def _average(self, values: Tensor) -> Tensor:
+        if self.equally_weighted:
+            return values.mean(-2)
         return (self.weights.unsqueeze(-1) * values).sum(-2)
 
-    def _heaviest(self) -> Tensor:
+    def _origin(self) -> Tensor | None:
+        """A point among the members, `(*batch, 1, N)`, from which sums keep the spread's digits."""
+        if self.equally_weighted:
+            enough_digits = self.particles.dtype == torch.float64
+            return None if enough_digits else self.particles.detach().mean(-2, keepdim=True)
         # Measured from this member, the anomalies stay accurate as the weights collapse onto it.
         index = self.log_weights.argmax(-1)[..., None, None]
         return self.particles.detach().take_along_dim(index, -2)
@@ -142,8 +146,11 @@ def effective_size(log_weights: Tensor) -> Tensor:
 
 
 def unbiasing_divisor(weights: Tensor) -> Tensor:
-    """1 − Σw², summed as 2·Σ_{i<j} w_i w_j, in which nothing cancels."""
-    return 2 * (weights[..., 1:] * weights[..., :-1].cumsum(-1)).sum(-1)
+    """1 − Σw², summed as each weight times the sum of the others, in which nothing cancels."""
+    light = weights.masked_fill(weights > 0.75, 0.0)
+    heavy = (weights - light).sum(-1, keepdim=True)
+    others = light.sum(-1, keepdim=True) - light
+    return (light * others.add(heavy, alpha=2)).sum(-1)
 
 
 def covariance_scale(ensemble: Ensemble, min_divisor: float = 0.0) -> float | Tensor:

@@ -9,17 +9,19 @@ from torch_etpf.core.ensemble import Ensemble
 from torch_etpf.core.linalg import safe_sqrt
 
 
-def rmse(estimate: Tensor, truth: Tensor) -> Tensor:
-    """The root of the mean over components of the squared error. NaN where the truth is."""
+def rmse(ensemble: Ensemble, truth: Tensor) -> Tensor:
+    """The root of the mean over components of the mean's squared error. NaN where the truth is."""
     unknown = truth.isnan()
-    error = safe_sqrt((estimate - truth.masked_fill(unknown, 0.0)).square().mean(-1))
+    # Subtracted first, since the rounding of a large mean may exceed its error.
+    errors = ensemble.particles - truth.masked_fill(unknown, 0.0).unsqueeze(-2)
+    error = safe_sqrt(ensemble.with_particles(errors).mean.square().mean(-1))
     return error.masked_fill(unknown.any(-1), torch.nan)
 
 
 def crps(ensemble: Ensemble, truth: Tensor) -> Tensor:
     """E|X − truth| − ½E|X − X′| under the weights, averaged over components."""
     errors, weights = _sorted(ensemble.particles - truth.unsqueeze(-2), ensemble)
-    half_spread = errors * (2 * weights.cumsum(-1) - weights - 1)
+    half_spread = errors * (2 * _cumulative(weights, ensemble) - weights - 1)
     return (weights * (errors.abs() - half_spread)).sum(-1).mean(-1)
 
 
@@ -31,7 +33,10 @@ def ranks(ensemble: Ensemble, truth: Tensor, uniforms: Callable[[], Tensor]) -> 
     """
 
     def counted(members: Tensor) -> Tensor:
-        share = (ensemble.weights.unsqueeze(-1) * members).sum(-2)
+        if ensemble.equally_weighted:
+            return members.sum(-2)
+        weights = ensemble.weights.unsqueeze(-1)
+        share = (weights * members).sum(-2) / weights.sum(-2)
         return (ensemble.size * share).round().long()
 
     below, tied = (
@@ -47,12 +52,20 @@ def ranks(ensemble: Ensemble, truth: Tensor, uniforms: Callable[[], Tensor]) -> 
 def quantiles(ensemble: Ensemble, levels: Sequence[float]) -> Tensor:
     """The smallest members at which the weights reach each level, `(*batch, Q, N)`."""
     members, weights = _sorted(ensemble.particles, ensemble)
-    cumulative = weights.double().cumsum(-1)
+    cumulative = _cumulative(weights.detach().cpu().double(), ensemble)
     # The slack keeps round-off from skipping a member that meets a level exactly.
-    slack = 1 - 16 * torch.finfo(weights.dtype).eps
+    slack = 1 - min(16 * torch.finfo(weights.dtype).eps, 0.25 / ensemble.size)
     wanted = (cumulative.new_tensor(levels) * cumulative[..., -1:] * slack).clamp_min(1e-300)
     index = torch.searchsorted(cumulative.contiguous(), wanted.contiguous())
-    return members.gather(-1, index.clamp_max(ensemble.size - 1)).mT
+    return members.gather(-1, index.clamp_max(ensemble.size - 1).to(members.device)).mT
+
+
+def _cumulative(weights: Tensor, ensemble: Ensemble) -> Tensor:
+    """The running sums of the weights, without CUDA's `cumsum`, which varies from run to run."""
+    if not ensemble.equally_weighted:
+        return weights.cpu().cumsum(-1).to(weights.device)
+    counts = torch.arange(1, ensemble.size + 1, dtype=weights.dtype, device=weights.device)
+    return (counts / ensemble.size).expand_as(weights)
 
 
 def _sorted(values: Tensor, ensemble: Ensemble) -> tuple[Tensor, Tensor]:

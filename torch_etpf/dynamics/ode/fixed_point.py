@@ -10,7 +10,7 @@ TOLERANCE = {torch.float64: 1e-13, torch.float32: 5e-7}
 # A field may round more coarsely than its members: to float32 for float64, to TF32 for float32.
 _COARSEST_ROUNDING = {torch.float64: 2.0**-21, torch.float32: 2.0**-10}
 # Rounding is a small part of the slope. The swing of a step that is too long is not.
-_MAX_NOISE_IN_SLOPE = 2.0**-6
+_MAX_NOISE_IN_SLOPE = 2.0**-4
 
 
 def solve_fixed_point(
@@ -39,7 +39,8 @@ def solve_fixed_point(
         done = done | ~(change > bound).any(-1)
         if done.all():
             break
-        if turn >= 4 and turn % 2 == 0:
+        # Most steps are solved before this costs them anything.
+        if turn >= 6 and turn % 2 == 0:
             history.append((change / bound).nan_to_num().amax(-1))
             if len(history) > 1 and (steady := _recurs(torch.stack(history))).any():
                 done = done | (steady & _within_rounding(change, bound, scale, later - base))

@@ -8,7 +8,7 @@ import torch
 
 import torch_etpf as etpf
 
-SIZE, CENTRE = 100_000, 1e6
+SIZE, CENTRE = 100_000, 1_000_555.0
 
 
 @pytest.mark.parametrize("weighted", [False, True])

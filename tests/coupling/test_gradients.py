@@ -1,6 +1,6 @@
 import pytest
 import torch
-from torch.autograd import grad, gradcheck
+from torch.autograd import grad, gradcheck, gradgradcheck
 
 from tests.coupling.oracles import random_problem
 from torch_etpf import ExactCoupling, SinkhornCoupling, TransportProblem
@@ -88,3 +88,9 @@ def test_a_second_derivative_is_refused(solver):
     (first,) = grad(outputs(solver, *inputs)[0].square().sum(), inputs[1], create_graph=True)
     with pytest.raises(RuntimeError, match="differentiate twice"):
         first.square().sum().backward()
+
+
+def test_the_path_for_other_devices_has_second_derivatives_in_the_values():
+    coupling = ExactCoupling()(random_problem(6, prior=True))
+    values = torch.randn(6, 2, dtype=torch.float64, requires_grad=True)
+    assert gradgradcheck(lambda x: coupling._transport_on_device(x).square(), values)

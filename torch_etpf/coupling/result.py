@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_etpf.core.no_gradient import without_gradient
+from torch_etpf.core.ordered_sums import cumulative_mass
 from torch_etpf.coupling.problem import TransportProblem
 
 
@@ -122,10 +123,10 @@ class DenseCoupling(Coupling):
 
     def sample(self, uniforms: Tensor) -> Tensor:
         self._check_members("uniforms", uniforms, trailing=0)
-        cumulative = self.shares.detach().cumsum(-2)
-        totals = cumulative[..., -1:, :]
-        passed = (cumulative <= uniforms.unsqueeze(-2) * totals) & (cumulative < totals)
-        return passed.sum(-2)
+        cumulative = cumulative_mass(self.shares.detach().mT)
+        totals = cumulative[..., -1:]
+        passed = (cumulative <= uniforms.unsqueeze(-1) * totals) & (cumulative < totals)
+        return passed.sum(-1)
 
     @property
     def cost(self) -> Tensor:

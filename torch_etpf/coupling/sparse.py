@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_etpf.core.lazy import kernels
+from torch_etpf.core.ordered_sums import Groups
 from torch_etpf.coupling.basis import BasisFlows, HostBasis, HostTransport
 from torch_etpf.coupling.host import HostProblem, run_batch, to_device, to_host
 from torch_etpf.coupling.problem import TransportProblem, check_dense
@@ -135,16 +136,15 @@ class SparseCoupling(Coupling):
         return BasisFlows.apply(*self.problem.marginals(), self._basis)
 
     def _transport_on_device(self, values: Tensor) -> Tensor:
-        flows = self._padded_flows()
-        totals = flows.new_zeros(values.shape[:-1]).scatter_add(-1, self.columns, flows)
-        totals = totals.gather(-1, self.columns)
+        columns, order = self.columns.sort(stable=True)
+        by_column = Groups(columns, values.shape[-2])
+        flows = self._padded_flows().gather(-1, order).unsqueeze(-1)
+        totals = _take(by_column.sum(flows), columns)
         shares = flows / totals
         shares = torch.where(
             totals > kernels("coupling", "plan").NEGLIGIBLE, shares, shares.detach()
         )
-        parts = shares.to(values.dtype).unsqueeze(-1) * _take(values, self.rows)
-        targets = self.columns.unsqueeze(-1).expand_as(parts)
-        return torch.zeros_like(values).scatter_add(-2, targets, parts)
+        return by_column.sum(shares.to(values.dtype) * _take(values, self.rows.gather(-1, order)))
 
 
 def _edge_costs(problem: TransportProblem, ends: Tensor) -> Tensor:

@@ -25,7 +25,8 @@ _LONGEST_SUM = 30_000
 def queue_capacity(ensemble: Ensemble, observed: int) -> int:
     """How many cycles to score at once."""
     per_entry = ensemble.size * (ensemble.particles.shape[-1] + observed)
-    if per_entry > _LONGEST_SUM:
+    # A GPU orders a sum by the shape of the whole chunk, which a cut in the run would change.
+    if per_entry > _LONGEST_SUM or not ensemble.particles.is_cpu:
         return 1
     return min(max(_QUEUE_NUMBERS // (per_entry * ensemble.batch_shape.numel()), 1), _QUEUE_CYCLES)
 

@@ -15,6 +15,7 @@ from torch_etpf.core.context import Context
 from torch_etpf.core.ensemble import Ensemble
 from torch_etpf.core.layout import Layout
 from torch_etpf.core.linalg import safe_sqrt
+from torch_etpf.core.ordered_sums import cumulative_mass
 from torch_etpf.coupling import ExactCoupling
 from torch_etpf.likelihood.bound import BoundLikelihood
 from torch_etpf.likelihood.componentwise import componentwise
@@ -86,7 +87,7 @@ def _scalar_update(prior: Tensor, scores: Tensor) -> Tensor:
     left = torch.cat([likelihood[..., :1], likelihood], -1)
     right = torch.cat([likelihood, likelihood[..., -1:]], -1)
     masses = (left + right) / 2
-    cumulative = masses.cumsum(-1)
+    cumulative = cumulative_mass(masses)
     ranks = torch.arange(1, size + 1, dtype=prior.dtype, device=prior.device)
     levels = ranks / (size + 1) * cumulative[..., -1:]
     bins = torch.searchsorted(cumulative.detach().contiguous(), levels.detach()).clamp_max(size)

@@ -14,6 +14,7 @@ from torch_etpf.core.checks import check_choice, checked_module
 from torch_etpf.core.context import Context
 from torch_etpf.core.ensemble import Ensemble
 from torch_etpf.core.no_gradient import without_gradient
+from torch_etpf.core.ordered_sums import cumulative_mass
 from torch_etpf.coupling import ExactCoupling
 from torch_etpf.likelihood.bound import BoundLikelihood
 
@@ -50,7 +51,7 @@ class Resampling(ParticleAnalysis):
         slots = torch.arange(size, dtype=weights.dtype, device=weights.device)
         if self.scheme == "residual":
             copies = (size * weights / weights.sum(-1, keepdim=True) + 1e-9).floor()
-            certain = torch.searchsorted(copies.cumsum(-1), slots.expand(shape) + 0.5)
+            certain = torch.searchsorted(cumulative_mass(copies), slots.expand(shape) + 0.5)
             drawn = _inverse_cdf((size * weights - copies).clamp_min(0), uniforms)
             ancestors = torch.where(certain < size, certain, drawn)
         elif self.scheme == "multinomial":
@@ -86,7 +87,7 @@ class TransportResampling(ParticleAnalysis):
 
 
 def _inverse_cdf(masses: Tensor, levels: Tensor) -> Tensor:
-    cumulative = masses.cumsum(-1)
+    cumulative = cumulative_mass(masses)
     positions = levels.clamp_max(1 - 2.0**-52) * cumulative[..., -1:]
     return torch.searchsorted(cumulative, positions, right=True).clamp_max(masses.shape[-1] - 1)
 

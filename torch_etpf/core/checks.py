@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torch_etpf.core import devices
 from torch_etpf.core.errors import NumericalError
 
 MAX_MEMBERS = 10_000_000
@@ -107,6 +108,7 @@ def check_device(device: torch.device | str) -> torch.device:
         resolved = torch.device(device)
     except RuntimeError:
         raise ValueError(f"{device!r} is not a device. Use 'cpu', 'cuda' or 'cuda:0'.") from None
+    devices.check_device(resolved)
     if resolved.type in ("cpu", "meta"):
         return resolved
     count = torch.cuda.device_count() if resolved.type == "cuda" else 0

@@ -16,6 +16,7 @@ from torch_etpf.core.streams import checked_seed
 from torch_etpf.filtering.checks import check_call, check_row
 from torch_etpf.filtering.cycle import Cycle
 from torch_etpf.filtering.cycling import Cycler
+from torch_etpf.filtering.placement import Placed, check_placement, note_placement
 from torch_etpf.filtering.recorder import Recorder, watch
 from torch_etpf.filtering.run import Run
 from torch_etpf.filtering.state import FilterState
@@ -27,7 +28,7 @@ Callback = Callable[[FilterState, Cycle], object]
 OnFailure = Literal["raise", "continue"]
 
 
-class Filter(nn.Module):
+class Filter(Placed):
     """Dynamics, a likelihood and an analysis, with the time loop that joins them.
 
     Args:
@@ -69,7 +70,12 @@ class Filter(nn.Module):
         """One cycle, for live data: forecast to the observation's time, then analyse."""
         check_call(state, observation, Observation, on_failure)
         check_row(observation, state.ensemble)
-        after, cycle = self._cycler(state, on_failure)(state, observation)
+        cycler = self._cycler(state, on_failure)
+        try:
+            after, cycle = cycler(state, observation)
+        except Exception as error:
+            note_placement(error, self, state.ensemble.particles.device)
+            raise
         return watch(after, state, cycle), cycle
 
     def forward(
@@ -116,6 +122,7 @@ class Filter(nn.Module):
                         callback(state, cycle)
             return recorder.run()
         except BaseException as error:
+            note_placement(error, self, state.ensemble.particles.device)
             error.run = run = recorder.run()  # type: ignore[attr-defined]
             error.add_note(
                 f"This exception's .run holds the results up to cycle {run.state.cycle}."
@@ -139,6 +146,7 @@ class Filter(nn.Module):
     def _cycler(
         self, state: FilterState, on_failure: OnFailure, names: tuple[str, ...] | None = None
     ) -> Cycler:
+        check_placement(self, state.ensemble.particles.device)
         scheme, size = self._scheme_for(self.analysis), state.ensemble.particles.shape[-1]
         return Cycler(
             self.dynamics, self.likelihood, scheme, Layout(names), size, on_failure == "continue"
@@ -149,4 +157,5 @@ def with_scheme(model: Filter, scheme_for: Callable[[nn.Module], Scheme]) -> Fil
     """A filter of the same modules, which runs its analysis in the scheme that it is given."""
     other = Filter(model.dynamics, model.likelihood, model.analysis)
     other._scheme_for = scheme_for
+    other._lie_beside(model)
     return other

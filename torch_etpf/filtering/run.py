@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
+from torch_etpf.core.checks import check_device
 from torch_etpf.filtering.scoring.results import RESULTS
 from torch_etpf.filtering.state import Failure, FilterState, stored
 from torch_etpf.io.stored import PathLike, load_record, save_record
@@ -130,14 +131,15 @@ class Run:
         save_record(path, _KIND, _VERSION, record)
 
     @classmethod
-    def load(cls, path: PathLike) -> "Run":
-        """Read a saved run onto the CPU. Loading runs no code."""
+    def load(cls, path: PathLike, *, device: torch.device | str = "cpu") -> "Run":
+        """Read a saved run onto `device`. Its times stay on the CPU. Loading runs no code."""
+        device = check_device(device)
         record = load_record(path, _KIND, _VERSION)
         try:
             return cls(
                 record["times"],
-                FilterState.from_dict(record["state"]),
-                **record["results"],
+                FilterState.from_dict(record["state"]).to(device),
+                **{name: value.to(device) for name, value in record["results"].items()},
                 quantile_levels=record["quantile_levels"],
                 names=record["names"],
                 dates=None if record["dates"] is None else _loaded_dates(record["dates"]),

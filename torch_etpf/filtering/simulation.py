@@ -12,6 +12,7 @@ from torch_etpf.core.observations import Observations, checked_times
 from torch_etpf.core.streams import RandomStreams, checked_seed
 from torch_etpf.dynamics.transition import Transition
 from torch_etpf.filtering.failures import locate
+from torch_etpf.filtering.placement import note_placement
 
 
 @torch.no_grad()
@@ -60,6 +61,8 @@ def simulate(
             values.append(sample(state.clone(), row.time, context.child("likelihood")))
         except Exception as error:
             locate(error, number, row.time)
+            note_placement(error, dynamics, state.device, "dynamics")
+            note_placement(error, likelihood, state.device, "likelihood")
             raise
         truth.append(state)
         time = row.time

@@ -6,14 +6,13 @@ from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Any
 
-from torch import nn
-
 from torch_etpf.core.checks import check_count
 from torch_etpf.core.ensemble import Ensemble
 from torch_etpf.core.observations import Observation, Observations, without_truth
 from torch_etpf.filtering.checks import check_call, check_row
 from torch_etpf.filtering.cycle import Cycle
 from torch_etpf.filtering.filter import Callback, Filter, OnFailure, with_scheme
+from torch_etpf.filtering.placement import Placed
 from torch_etpf.filtering.recorder import queue_capacity
 from torch_etpf.filtering.run import Run
 from torch_etpf.filtering.scoring.results import RESULTS, checked_results
@@ -25,7 +24,7 @@ from torch_etpf.schemes.trajectories import Trajectories
 _DEFAULT_RESULTS = ("mean", "variance", "log_likelihood", "rmse")
 
 
-class FixedLagSmoother(nn.Module):
+class FixedLagSmoother(Placed):
     """Estimate each state from the observations up to `lag` cycles after it.
 
     Each member carries its last `lag` states beside the present one, and the filter's analysis

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_etpf.core.assembly import restored
-from torch_etpf.core.checks import parse_destination
+from torch_etpf.core.checks import check_device, parse_destination
 from torch_etpf.core.ensemble import Ensemble
 from torch_etpf.core.observations import Observation, row_tensors
 from torch_etpf.core.streams import Seed, checked_seed
@@ -122,13 +122,15 @@ class FilterState:
         save_record(path, _KIND, _VERSION, self.to_dict())
 
     @classmethod
-    def load(cls, path: PathLike) -> "FilterState":
-        """Read a saved state onto the CPU. Loading runs no code."""
+    def load(cls, path: PathLike, *, device: torch.device | str = "cpu") -> "FilterState":
+        """Read a saved state onto `device`, wherever it was saved from. Loading runs no code."""
+        device = check_device(device)
         record = load_record(path, _KIND, _VERSION)
         try:
-            return cls.from_dict(record)
+            state = cls.from_dict(record)
         except (KeyError, TypeError, ValueError, AttributeError) as error:
             raise ValueError(f"{path} does not hold a whole filter state: {error!r}") from error
+        return state.to(device)
 
     def to_dict(self) -> dict[str, Any]:
         """The state as tensors and plain values, to store inside a checkpoint of your own."""

@@ -52,6 +52,7 @@ class Recorder:
     ) -> None:
         self.start, self.observations, self.state_names = state, observations, state_names
         self.table = Table(observations, keep, quantiles)
+        self.table.check_size(state.ensemble)
         self.capacity = queue_capacity(state.ensemble, observations.values.shape[-1])
         self.progress = _Progress(state)
         self.has_reported = False

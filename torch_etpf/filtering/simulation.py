@@ -8,6 +8,7 @@ from torch import nn
 from torch_etpf.core.checks import as_float_tensor
 from torch_etpf.core.context import Context
 from torch_etpf.core.ensemble import Ensemble
+from torch_etpf.core.memory import check_memory
 from torch_etpf.core.observations import Observations, checked_times
 from torch_etpf.core.streams import RandomStreams, checked_seed
 from torch_etpf.dynamics.transition import Transition
@@ -50,6 +51,9 @@ def simulate(
     times, seed = checked_times(times), checked_seed(seed, state.shape[:-2])
     if not len(times):
         raise ValueError("times is empty.")
+    # The rows, and their stack.
+    advice = "Simulate the series in parts, each from the last truth and with a seed of its own."
+    check_memory(2 * len(times) * state.numel(), state, "The true states", advice)
     rows = Observations(times, torch.zeros_like(times), inputs=inputs)
     truth, values = [], []
     for number, row in enumerate(rows, 1):

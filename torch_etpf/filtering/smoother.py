@@ -8,6 +8,7 @@ from typing import Any
 
 from torch_etpf.core.checks import check_count
 from torch_etpf.core.ensemble import Ensemble
+from torch_etpf.core.memory import check_memory
 from torch_etpf.core.observations import Observation, Observations, without_truth
 from torch_etpf.filtering.checks import check_call, check_row
 from torch_etpf.filtering.cycle import Cycle
@@ -44,8 +45,10 @@ class FixedLagSmoother(Placed):
     def init(self, ensemble_or_particles: Any, time: float = 0.0, seed: Any = 0) -> FilterState:
         """The state before the first cycle, as for `Filter.init`."""
         state = self.model.init(ensemble_or_particles, time, seed)
-        trajectories = state.ensemble.particles.tile(self.lag + 1)
-        return replace(state, ensemble=state.ensemble.with_particles(trajectories))
+        members, length = state.ensemble.particles, self.lag + 1
+        advice = "Use a shorter lag, or fewer members."
+        check_memory(length * members.numel(), members, "The members' trajectories", advice)
+        return replace(state, ensemble=state.ensemble.with_particles(members.tile(length)))
 
     def step(
         self, state: FilterState, observation: Observation, *, on_failure: OnFailure = "raise"
@@ -81,6 +84,7 @@ class FixedLagSmoother(Placed):
             check_row(observations[0], present)
         names = checked_results(_DEFAULT_RESULTS if keep is None else keep, quantiles)
         table = Table(observations, [name for name in names if not RESULTS[name].of_row], quantiles)
+        table.check_size(present)
         delay = _Delay(self.lag, observations, table, queue_capacity(state.ensemble, 0))
         run = self.model(
             state,

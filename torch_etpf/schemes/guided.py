@@ -18,6 +18,7 @@ from torch_etpf.core.ensemble import Ensemble
 from torch_etpf.core.errors import NoGaussianFormError
 from torch_etpf.core.law import GaussianLaw
 from torch_etpf.core.layout import Layout, reflected
+from torch_etpf.core.memory import check_memory
 from torch_etpf.likelihood.bound import BoundLikelihood
 from torch_etpf.likelihood.exact import exact_gaussian
 from torch_etpf.likelihood.form import GaussianForm
@@ -126,6 +127,10 @@ def _proposed(
 ) -> tuple[Tensor, Tensor]:
     """Guided draws from standard normal `fresh` ones, and log(their prior / their proposal)."""
     form = bound.gaussian()
+    # Each member holds its response, that above an identity, and the QR factor of the two.
+    numbers = fresh.numel() * (3 * form.values.shape[-1] + 2 * fresh.shape[-1])
+    advice = "For a large state, use Localized in place of Guided."
+    check_memory(numbers, fresh, "A linear fit of the operator for each member", advice)
 
     def residuals(draws: Tensor) -> Tensor:
         return form.whiten(equally_weighted(law.added(parents, draws.expand(fresh.shape))))[0]

@@ -16,6 +16,7 @@ from torch_etpf.core.copies import changed
 from torch_etpf.core.ensemble import Ensemble
 from torch_etpf.core.errors import NumericalError
 from torch_etpf.core.layout import Layout, at_sites, reflected
+from torch_etpf.core.memory import check_memory
 from torch_etpf.core.sites import Sites
 from torch_etpf.likelihood.bound import BoundLikelihood
 from torch_etpf.likelihood.componentwise import componentwise
@@ -130,6 +131,12 @@ class Localized(ClearWrapper):
 
 
 def _members_at(sites: Sites, ensemble: Ensemble, predicted: Tensor) -> Ensemble:
+    check_memory(
+        2 * ensemble.log_weights.numel() * sites.components.numel(),
+        predicted,
+        f"{len(sites.owners):,} sites of {sites.components.shape[-1]:,} observations each",
+        "Use a narrower taper, fewer members or a smaller batch.",
+    )
     members = torch.cat([sites.own(ensemble.particles), sites.gather(predicted)], -1)
     return rebatched(ensemble, members, lambda weights: weights.expand(members.shape[:-1]))
 

@@ -11,6 +11,9 @@ from torch import Tensor
 from torch_etpf.core.checks import all_finite, as_float_tensor
 from torch_etpf.core.settings import check_sign
 
+MAX_PAIRS = 2**27  # Finding these takes about 15 GB, and analysing them 2 GB for each member.
+_BLOCK = 2**20
+
 
 def gaspari_cohn(
     coordinates: Any,
@@ -44,6 +47,8 @@ def gaspari_cohn(
         )
     box = _box(period, sites.shape[1])
     first, second = (KDTree(_wrapped(points, box), boxsize=box) for points in (sites, places))
+    if len(sites) * len(places) > MAX_PAIRS:
+        _check_reach(sites, second, box, 2 * half_width)
     pairs = first.sparse_distance_matrix(second, 2 * half_width, output_type="ndarray")
     weights = _fifth_order(pairs["v"] / half_width)
     kept = weights > 0
@@ -63,6 +68,10 @@ def neighbour_lists(taper: Any) -> tuple[Tensor, Tensor, int]:
         raise ValueError(f"taper must have shape (N, K), not {tuple(matrix.shape)}.")
     if matrix.requires_grad:
         raise ValueError("Localized has no gradient in its taper. Pass taper.detach().")
+    if matrix.layout == torch.strided and matrix.numel() > MAX_PAIRS:
+        # In blocks, since even counting takes 8 bytes for each entry.
+        for block in matrix.split(max(_BLOCK // matrix.shape[1], 1)):
+            _check_lists(len(matrix), int(block.count_nonzero(-1).max()))
     matrix = matrix.to_sparse_coo().coalesce()
     weights = matrix.values()
     if not all_finite(weights) or (weights < 0).any():
@@ -70,6 +79,7 @@ def neighbour_lists(taper: Any) -> tuple[Tensor, Tensor, int]:
     rows, columns = matrix.indices()[:, weights > 0].contiguous()
     slots = torch.arange(len(rows), device=rows.device) - torch.searchsorted(rows, rows)
     shape = (matrix.shape[0], int(slots.max()) + 1 if len(slots) else 1)
+    _check_lists(*shape)
     return (
         columns.new_zeros(shape).index_put((rows, slots), columns),
         weights.new_zeros(shape).index_put((rows, slots), weights[weights > 0]),
@@ -92,6 +102,32 @@ def home_sites(components: Tensor, weights: Tensor, count: int) -> tuple[Tensor,
     homes[:, found] = sites[order[first]], slots[order[first]]
     home, slot = torch.from_numpy(homes).to(components.device)
     return home, slot
+
+
+def _check_reach(sites: np.ndarray, places: Any, box: np.ndarray, reach: float) -> None:
+    """Count the pairs without listing them, in ever larger parts, so that a refusal comes early."""
+    from scipy.spatial import KDTree
+
+    done = pairs = 0
+    while done < len(sites):
+        part = sites[done : 2 * done + 1024]
+        pairs += int(KDTree(_wrapped(part, box), boxsize=box).count_neighbors(places, reach))
+        done += len(part)
+        if pairs > MAX_PAIRS:
+            raise ValueError(
+                f"At least {pairs:,} pairs of a site and an observation lie within twice "
+                f"half_width, and the limit is {MAX_PAIRS:,}. Use a smaller half_width, which is "
+                "in the coordinates' units."
+            )
+
+
+def _check_lists(sites: int, longest: int) -> None:
+    if sites * longest > MAX_PAIRS:
+        raise ValueError(
+            f"One site of this taper sees {longest:,} observations. All {sites:,} sites get as "
+            f"many slots, which makes {sites * longest:,}, and the limit is {MAX_PAIRS:,}. Use a "
+            "narrower taper."
+        )
 
 
 def _fifth_order(r: np.ndarray) -> np.ndarray:

@@ -22,8 +22,10 @@ from torch_etpf.core.context import Context
 from torch_etpf.core.ensemble import Ensemble
 from torch_etpf.core.errors import NumericalError
 from torch_etpf.core.layout import Layout
+from torch_etpf.core.memory import check_memory
 from torch_etpf.core.settings import read_tensor, register_setting
 from torch_etpf.coupling import ExactCoupling, TransportProblem
+from torch_etpf.coupling.problem import check_dense
 from torch_etpf.likelihood.bound import BoundLikelihood
 
 Gradient = Literal["exact", "moments"]
@@ -167,6 +169,9 @@ def transport_problem(
     points = layout.owned(target.particles if metric is None else target.particles * metric)
     prior_weights = None if target.equally_weighted else target.weights
     if cost is not None:
+        check_dense((target.size,))
+        advice = "Use fewer members, a smaller batch, or a length scale per component as the cost."
+        check_memory(weights.numel() * target.size, points, "The cost function's matrices", advice)
         return TransportProblem(points, weights, prior_weights, cost(points))
     return TransportProblem.unchecked(points, weights, prior_weights)
 

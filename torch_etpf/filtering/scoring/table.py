@@ -1,5 +1,6 @@
 """Room for a run's results."""
 
+import math
 from collections.abc import Iterable, Mapping, Sequence
 
 from torch import Tensor
@@ -25,6 +26,20 @@ class Table:
         self.names = [name for name in names if known or not RESULTS[name].needs_truth]
         self._columns: dict[str, Tensor] = {}
 
+    def check_size(self, like: Ensemble) -> None:
+        """Refuse results past the limit, for a run of such members."""
+        members, size, levels = like.particles, 0, len(self.levels)
+        lengths = {"member": like.size, "component": members.shape[-1], "quantile": levels}
+        for name in self.names:
+            shape = [self.length, *like.batch_shape]
+            shape += [lengths[dimension] for dimension in RESULTS[name].dimensions]
+            size += math.prod(shape) * (8 if name == "ranks" else members.element_size())
+        if size > MAX_RESULT_BYTES:
+            raise ValueError(
+                f"The kept results would take {size / 2**30:,.0f} GiB, and the limit is "
+                f"{MAX_RESULT_BYTES / 2**30:.0f}. Name fewer in keep=, or run the series in parts."
+            )
+
     def fill(self, first: int, scores: Mapping[str, Tensor]) -> None:
         """Put in the results of the rows from `first` on."""
         if not self._columns:
@@ -45,10 +60,4 @@ class Table:
     def _allocated(self, scores: Mapping[str, Tensor]) -> dict[str, Tensor]:
         """Room for the whole run. Many small results would pin freed memory between them."""
         rows = {name: scores[name][0] for name in self.names}
-        size = self.length * sum(row.nbytes for row in rows.values())
-        if size > MAX_RESULT_BYTES:
-            raise ValueError(
-                f"The kept results would take {size / 2**30:,.0f} GiB, and the limit is "
-                f"{MAX_RESULT_BYTES / 2**30:.0f}. Name fewer in keep=, or run the series in parts."
-            )
         return {name: row.new_empty((self.length, *row.shape)) for name, row in rows.items()}

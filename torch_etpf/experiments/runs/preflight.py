@@ -1,13 +1,11 @@
 """Finding a config's mistakes at once, before any folder is made or any memory is spent."""
 
-import contextlib
-import os
 import warnings
 from dataclasses import replace
-from pathlib import Path
 
 import torch
 
+from torch_etpf.core.memory import machine_memory
 from torch_etpf.experiments.config.mistakes import ConfigError, one_line
 from torch_etpf.experiments.config.problem import Problem
 from torch_etpf.experiments.config.sweep import Job
@@ -69,20 +67,10 @@ def _check_memory(problem: Problem, members: int, seeds: int, cycles: int) -> No
         "output.keep": 2 * cycles * kept,  # the parts, and their concatenation
         "simulation.cycles": 2 * simulated * size,
     }
-    needed, present = sum(numbers.values()) * seeds * problem.dtype.itemsize, _memory()
+    needed, present = sum(numbers.values()) * seeds * problem.dtype.itemsize, machine_memory()
     if present is not None and needed > present:
         raise ConfigError(
             max(numbers, key=numbers.__getitem__),
             f"A batch of {seeds} would need {needed / 1e9:,.1f} GB, and this machine has "
             f"{present / 1e9:,.1f} GB. Lower this, or seeds_per_batch.",
         )
-
-
-def _memory() -> int | None:
-    """The bytes of memory in this machine or its container, where the system tells."""
-    limits = []
-    with contextlib.suppress(AttributeError, ValueError, OSError):
-        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    with contextlib.suppress(ValueError, OSError):
-        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    return min(limits, default=None)

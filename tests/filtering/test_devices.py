@@ -88,8 +88,11 @@ def test_a_moved_model_still_simulates_from_a_list():
         assert values(etpf.GaussianLikelihood([1, 2]).to(DEVICE)).equal(expected)
 
 
-def test_moving_a_model_changes_nothing_that_is_saved():
-    assert not build().to(DEVICE).state_dict()
+def test_a_move_is_remembered_without_a_tensor():
+    smoother = etpf.FixedLagSmoother(build(), 1).to(device="meta").to(torch.float64)
+    assert not [*smoother.buffers(), *smoother.state_dict()]
+    with pytest.raises(ValueError, match=f"^model {APART}"):
+        smoother(smoother.init(randn(9, 2)), ROWS)
 
 
 @torch.no_grad()
@@ -107,6 +110,7 @@ def test_models_that_need_no_moving_still_run():
             (scaling(Scaling(torch.tensor(0.5)), variance=[1, 1]), DEVICE),
             (scaling(Offloaded(torch.full((2,), 0.5)).to(DEVICE)), "cpu"),
             (scaling(lambda t, x: 0.5 * x).to(DEVICE).cpu(), "cpu"),
+            (nn.Sequential(scaling(lambda t, x: 0.5 * x, [1, 1]).to(DEVICE)).cpu()[0], "cpu"),
         ]:
             torch.testing.assert_close(mean(model, device), expected)
 

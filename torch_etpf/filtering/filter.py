@@ -157,5 +157,6 @@ def with_scheme(model: Filter, scheme_for: Callable[[nn.Module], Scheme]) -> Fil
     """A filter of the same modules, which runs its analysis in the scheme that it is given."""
     other = Filter(model.dynamics, model.likelihood, model.analysis)
     other._scheme_for = scheme_for
-    other._lie_beside(model)
+    if isinstance(model, Placed):
+        other._moved_to = model._moved_to
     return other

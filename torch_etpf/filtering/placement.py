@@ -14,39 +14,48 @@ from torch import Tensor, nn
 from torch_etpf.core.devices import check_device
 from torch_etpf.core.errors import NumericalError
 
-_MARKER = "_placement"
+_CPU = torch.device("cpu")
 _KNOWN_LAYERS = ("torch_etpf.", "torch.nn.modules.")
 
 
 class Placed(nn.Module):
-    """A model that shows where it was moved, even if all its settings are plain numbers."""
+    """A model that knows where it was moved, even if all its settings are plain numbers."""
 
-    def __init__(self) -> None:
-        super().__init__()
-        marker = torch.empty(0, dtype=torch.uint8, device="cpu")
-        self.register_buffer(_MARKER, marker, persistent=False)
+    # Not a buffer, which DistributedDataParallel would broadcast at every call.
+    _moved_to = _CPU
 
     def to(self, *args: Any, **kwargs: Any) -> Self:
         """As `nn.Module.to`, but a device that cannot run a filter is refused first."""
-        for target in (*args, *kwargs.values()):
-            if isinstance(target, Tensor | torch.device | str):
-                check_device(target.device if isinstance(target, Tensor) else target)
-        return super().to(*args, **kwargs)
+        target = kwargs.get("device", kwargs.get("tensor", args[0] if args else None))
+        target = target.device if isinstance(target, Tensor) else target
+        if target is None or isinstance(target, torch.dtype):
+            return super().to(*args, **kwargs)
+        check_device(target)
+        return super().to(*args, **kwargs)._record(torch.empty(0, device=target).device)
 
-    def _lie_beside(self, other: "Placed") -> None:
-        setattr(self, _MARKER, other.get_buffer(_MARKER))
+    def cuda(self, device: int | torch.device | None = None) -> Self:
+        """As `nn.Module.cuda`."""
+        return super().cuda(device)._record(torch.empty(0, device=_CPU).cuda(device).device)
+
+    def cpu(self) -> Self:
+        """As `nn.Module.cpu`."""
+        return super().cpu()._record(_CPU)
+
+    def _record(self, device: torch.device) -> Self:
+        for module in self.modules():
+            if isinstance(module, Placed):
+                module._moved_to = device
+        return self
 
 
-def check_placement(model: nn.Module, device: torch.device, name: str = "model") -> None:
+def check_placement(model: Placed, device: torch.device) -> None:
     """Raise if `model` was put on an accelerator, and the members' `device` is another."""
-    if not type(model).__module__.startswith(_KNOWN_LAYERS) and not isinstance(model, Placed):
-        return
-    for place, tensor in _tensors(model, name, recurse=False):
-        if not tensor.is_cpu and tensor.device != device:
-            check_device(tensor.device)
-            raise ValueError(_mismatch(place, tensor.device, device))
-    for child, module in model.named_children():
-        check_placement(module, device, f"{name}.{child}")
+    if model._moved_to not in (_CPU, device):
+        held = {tensor.device for _, tensor in _tensors(model, "model", recurse=True)}
+        # An enclosing module may have moved it again since.
+        if not held or model._moved_to in held:
+            raise ValueError(_mismatch("model", model._moved_to, device))
+    _check_layers(model, device, "model")
 
 
 def note_placement(
@@ -57,9 +66,19 @@ def note_placement(
         return
     for place, tensor in _tensors(model, name, recurse=True):
         # PyTorch lets a single number on the CPU meet any device.
-        if tensor.device != device and tensor.numel() and (tensor.ndim or not tensor.is_cpu):
+        if tensor.device != device and (tensor.ndim or not tensor.is_cpu):
             error.add_note(f"A possible cause: {_mismatch(place, tensor.device, device)}")
             return
+
+
+def _check_layers(layer: nn.Module, device: torch.device, name: str) -> None:
+    for place, tensor in _tensors(layer, name, recurse=False):
+        if not tensor.is_cpu and tensor.device != device:
+            check_device(tensor.device)
+            raise ValueError(_mismatch(place, tensor.device, device))
+    for place, child in layer.named_children():
+        if type(child).__module__.startswith(_KNOWN_LAYERS):
+            _check_layers(child, device, f"{name}.{place}")
 
 
 def _tensors(model: nn.Module, name: str, recurse: bool) -> Iterator[tuple[str, Tensor]]:
@@ -72,7 +91,7 @@ def _tensors(model: nn.Module, name: str, recurse: bool) -> Iterator[tuple[str, 
 
 def _mismatch(place: str, found: torch.device, device: torch.device) -> str:
     return (
-        f"{place.removesuffix('.' + _MARKER)} is on {found}, but the members are on {device}. "
-        f"Move the model with .to('{device}'), or the members with .to('{found}'). A saved state "
-        f"opens there with load(path, device='{found}')."
+        f"{place} is on {found}, but the members are on {device}. Move the model with "
+        f".to('{device}'), or the members with .to('{found}'). A saved state opens there with "
+        f"load(path, device='{found}')."
     )

@@ -3,6 +3,7 @@
 import io
 import os
 import signal
+import time
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +13,27 @@ import torch
 def fill(t, x, inputs):
     """A NumPy transition with a known input."""
     return np.add(x, inputs)
+
+
+class Hesitant(torch.distributions.Laplace):
+    """Lets other threads run between the seeding and the draw."""
+
+    def __init__(self, x):
+        super().__init__(x, 1.0)
+
+    def sample(self):
+        time.sleep(0.001)
+        return super().sample()
+
+
+def laplace(x):
+    return Hesitant(x)
+
+
+def dropout(t, x):
+    """A transition that draws from the global generator, and lets other threads run first."""
+    time.sleep(0.001)
+    return torch.nn.functional.dropout(0.5 * x, 0.3)
 
 
 class Accident:

@@ -9,6 +9,7 @@ from torch.distributions import Distribution, Independent, transform_to
 
 from torch_etpf.core.context import Context
 from torch_etpf.core.errors import NoGaussianFormError
+from torch_etpf.core.global_generators import seeded_globally
 from torch_etpf.likelihood.base import Likelihood, with_row
 from torch_etpf.likelihood.bound import BoundLikelihood
 from torch_etpf.likelihood.observed import ObservedLikelihood
@@ -53,9 +54,8 @@ class DistributionLikelihood(Likelihood):
             return distribution.sample().to(particles)
         # Distributions draw only from the global generator, so borrow it and put it back.
         draws: list[Tensor] = []
-        with torch.random.fork_rng(devices=[particles.device] if particles.is_cuda else []):
-            for seed in context.streams.torch_seeds(context.place + "errors"):
-                _global_generator(particles.device).manual_seed(seed)
+        for seed in context.streams.torch_seeds(context.place + "errors"):
+            with seeded_globally(seed, particles.device):
                 draws.append(self._sample_entry(distribution, predicted, len(draws), time, context))
         return torch.stack(draws).reshape(*particles.shape[:-1], -1).to(particles)
 
@@ -226,9 +226,3 @@ def _log_prob_anywhere(distribution: Distribution, values: Tensor) -> Tensor:
         return distribution.log_prob(values)
     valid = torch.where(inside, values, _point_of_support(distribution, values))
     return distribution.log_prob(valid).masked_fill(~inside, -torch.inf)
-
-
-def _global_generator(device: torch.device) -> torch.Generator:
-    if device.type == "cuda":
-        return torch.cuda.default_generators[device.index]
-    return torch.default_generator

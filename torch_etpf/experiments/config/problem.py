@@ -3,7 +3,6 @@
 import functools
 import inspect
 import sys
-import threading
 import uuid
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -13,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torch_etpf.core import Observations
+from torch_etpf.core.global_generators import seeded_globally
 from torch_etpf.core.streams import RandomStreams
 from torch_etpf.experiments.config.components import build
 from torch_etpf.experiments.config.mistakes import ConfigError, one_line, suggestion
@@ -23,9 +23,6 @@ from torch_etpf.io import read_observations
 from torch_etpf.training.checkpoint import load_parameters
 
 T = TypeVar("T")
-
-# Networks take their first weights from the global generator, which a worker's threads share.
-_global_generator = threading.Lock()
 
 
 @dataclass(frozen=True)
@@ -73,8 +70,7 @@ class Problem:
     def components(self, parts: list[Part], seed: int = 0) -> list[Any]:
         """Build components. `seed` decides the first weights of any network among them."""
         sys.path[:0] = [path for path in self.experiment.import_paths if path not in sys.path]
-        with _global_generator, torch.random.fork_rng(devices=[]):
-            torch.default_generator.manual_seed(seed)
+        with seeded_globally(seed):
             return [None if part.spec is None else build(part.spec, part.key) for part in parts]
 
     def data(self, job: Job) -> Data:

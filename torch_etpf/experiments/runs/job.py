@@ -3,7 +3,6 @@
 import contextlib
 import time
 import traceback
-import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -17,6 +16,7 @@ from torch_etpf.experiments.config.mistakes import one_line
 from torch_etpf.experiments.config.problem import Problem
 from torch_etpf.experiments.config.sweep import Job
 from torch_etpf.experiments.runs.checkpoint import ALWAYS_SCORED, Checkpoint
+from torch_etpf.experiments.runs.notes import noted_warnings
 from torch_etpf.experiments.runs.revisions import EARLIER_METHOD, has_changed
 from torch_etpf.filtering import Filter, FilterState, Run
 from torch_etpf.monitoring import TensorBoardLogger
@@ -130,19 +130,6 @@ def job_setting(home: Path, threads: int) -> Iterator[None]:
         raise RuntimeError(one_line(error)) from None
     finally:
         torch.set_num_threads(earlier)
-
-
-@contextlib.contextmanager
-def noted_warnings(notes: list[str]) -> Iterator[None]:
-    """Collect warnings in `notes`, so that they are shown with the results, wherever a job ran."""
-
-    def note(message: Warning | str, *details: Any, **more: Any) -> None:
-        if str(message) not in notes and len(notes) < 10:
-            notes.append(str(message))
-
-    with warnings.catch_warnings():
-        warnings.showwarning = note
-        yield
 
 
 def _climatology(observations: Observations, job: Job) -> list[float] | None:

@@ -7,16 +7,17 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import torch
 from torch import nn, optim
 
+from torch_etpf.core.global_generators import seeded_globally
 from torch_etpf.experiments.config.components import build
 from torch_etpf.experiments.config.mistakes import ConfigError, suggestion
 from torch_etpf.experiments.config.problem import Problem
 from torch_etpf.experiments.config.schema import Training
 from torch_etpf.experiments.config.sweep import Job
 from torch_etpf.experiments.runs.checkpoint import Checkpoint
-from torch_etpf.experiments.runs.job import job_setting, noted_warnings
+from torch_etpf.experiments.runs.job import job_setting
+from torch_etpf.experiments.runs.notes import noted_warnings
 from torch_etpf.filtering import Filter
 from torch_etpf.io.csv_files import write_csv
 from torch_etpf.training.curves import learned_values
@@ -58,19 +59,20 @@ class Learning:
         data = problem.data(series)
         split = len(data.observations) - training.validation_cycles
         optimizer, scheduler = optimizer_for(model, job, training)
-        torch.manual_seed(job.seeds[0])
-        return fit(
-            model,
-            problem.first_state(model, series, data),
-            data.observations[:split],
-            optimizer,
-            scheduler=scheduler,
-            validation=data.observations[split:] if training.validation_cycles else None,
-            directory=self.directory(job),
-            resume=True,
-            callbacks=[lambda step: report(PROGRESS_STEPS * step.number // step.total)],
-            **training.model_dump(include=_PASSED_ON),
-        )
+        # A model's dropout draws from the global generators at any time during the training.
+        with seeded_globally(job.seeds[0], problem.device):
+            return fit(
+                model,
+                problem.first_state(model, series, data),
+                data.observations[:split],
+                optimizer,
+                scheduler=scheduler,
+                validation=data.observations[split:] if training.validation_cycles else None,
+                directory=self.directory(job),
+                resume=True,
+                callbacks=[lambda step: report(PROGRESS_STEPS * step.number // step.total)],
+                **training.model_dump(include=_PASSED_ON),
+            )
 
 
 _PASSED_ON = {

@@ -1,5 +1,6 @@
 """Ensemble transform particle filters in PyTorch."""
 
+from torch_etpf import _startup  # noqa: F401  (it must come before PyTorch)
 from torch_etpf.analysis import (
     ESRF,
     Analysis,

@@ -3,12 +3,15 @@
 import contextlib
 import os
 import shlex
+import subprocess
+import sys
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
+from torch_etpf import _startup
 from torch_etpf.core.interrupts import terminate_as_interrupt
 from torch_etpf.experiments.config.mistakes import ConfigError, one_line
 from torch_etpf.experiments.config.reading import find_config, read_config, shipped_configs
@@ -19,7 +22,7 @@ from torch_etpf.experiments.runs.folder import Destination
 from torch_etpf.experiments.runs.runner import Options, Results, run_experiment
 from torch_etpf.experiments.runs.train import train_experiment
 
-RUN_FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
+RUN_FAILED, BAD_INPUT = 1, 2
 
 app = typer.Typer(
     help="Run and train ensemble transform particle filters from TOML configs.",
@@ -136,7 +139,7 @@ def _one_line_errors(config: str) -> Iterator[None]:
         raise typer.Exit(BAD_INPUT) from None
     except KeyboardInterrupt:
         display.say("Stopped. What was done is saved: add --resume to continue.", error=True)
-        raise typer.Exit(INTERRUPTED) from None
+        raise typer.Exit(_startup.INTERRUPTED) from None
 
 
 def _conclude(results: Results) -> None:
@@ -145,11 +148,18 @@ def _conclude(results: Results) -> None:
     if trained:
         display.say(f"Models:  {results.folder / 'trained'}")
     if (logs := results.folder if trained else results.folder / "tensorboard").exists():
-        display.say(f"Curves:  tensorboard --logdir {shlex.quote(str(logs))}")
+        display.say(f"Curves:  tensorboard --logdir {_quoted(logs)}")
     if not results.succeeded:
         raise typer.Exit(RUN_FAILED)
 
 
+def _quoted(path: Path) -> str:
+    """`path` as one word for this system's shell."""
+    join = subprocess.list2cmdline if sys.platform == "win32" else shlex.join
+    return join([str(path)])
+
+
 def main() -> None:
     """The entry point."""
+    _startup.end()
     app(prog_name="torch-etpf")

@@ -1,6 +1,7 @@
 """What the commands show in the terminal."""
 
 import contextlib
+import functools
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 
@@ -23,7 +24,8 @@ _SECONDS_BETWEEN_LINES = 30.0
 
 def say(message: str, error: bool = False) -> None:
     """Print one line as it is: not wrapped, and with no markup."""
-    Console(stderr=error, soft_wrap=True, highlight=False).print(Text(message))
+    console = Console(stderr=error, soft_wrap=True, highlight=False)
+    console.print(_text(message, console))
 
 
 def waiting(message: str) -> contextlib.AbstractContextManager[object]:
@@ -68,15 +70,16 @@ def progress_bar(title: str, done: Mapping[str, int], each: int) -> Iterator[Rep
 
 def print_table(title: str, columns: Mapping[str, Sequence[str]], left: int = 1) -> None:
     """Print columns of text, and leave out the empty ones. The first `left` are left-aligned."""
-    table = Table(title=Text(title), box=box.SIMPLE_HEAD, title_justify="left", pad_edge=False)
+    console = Console() if Console().is_terminal else Console(width=200)
+    text = functools.partial(_text, console=console)
+    table = Table(title=text(title), box=box.SIMPLE_HEAD, title_justify="left", pad_edge=False)
     shown = {name: cells for name, cells in columns.items() if any(cells)}
     for name in shown:
         justify = "left" if list(columns).index(name) < left else "right"
-        table.add_column(Text(name), justify=justify, overflow="fold")  # type: ignore[arg-type]
+        table.add_column(text(name), justify=justify, overflow="fold")  # type: ignore[arg-type]
     for row in zip(*shown.values(), strict=True):
-        table.add_row(*map(Text, row))
-    console = Console()
-    (console if console.is_terminal else Console(width=200)).print(table)
+        table.add_row(*map(text, row))
+    console.print(table)
 
 
 def print_results(groups: list[Group], tuning: Sequence[Group] = ()) -> None:
@@ -138,6 +141,11 @@ def _print_notes(notes: list[str]) -> None:
         say(note, error=True)
     if len(distinct) > _MAX_NOTES:
         say(f"... and {len(distinct) - _MAX_NOTES} more.", error=True)
+
+
+def _text(words: str, console: Console) -> Text:
+    """`words` with an escape for each character that the console's encoding lacks."""
+    return Text(words.encode(console.encoding, "backslashreplace").decode(console.encoding))
 
 
 def _number(value: float | None) -> str:

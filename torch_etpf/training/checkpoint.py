@@ -12,7 +12,7 @@ import numpy as np
 from torch import Tensor, nn
 
 from torch_etpf.core.settings import fixed_settings
-from torch_etpf.io.stored import PathLike, load_record, save_record
+from torch_etpf.io.stored import DamagedFileError, PathLike, load_record, save_record
 from torch_etpf.schemes.recommended import current_name
 
 KIND, VERSION = "checkpoint", 1
@@ -79,7 +79,7 @@ def read_checkpoint(file: Path) -> dict[str, Any]:
     """The contents of a checkpoint, on the CPU."""
     record = load_record(file, KIND, VERSION)
     if not isinstance(record.get("model"), dict):
-        raise ValueError(f"{file} is damaged: it holds no model.")
+        raise DamagedFileError(f"{file} is damaged: it holds no model.")
     return record
 
 

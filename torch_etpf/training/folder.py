@@ -8,6 +8,7 @@ import numpy as np
 import torch
 
 from torch_etpf.filtering import FilterState
+from torch_etpf.io.stored import DamagedFileError
 from torch_etpf.training.checkpoint import (
     BEST,
     LAST,
@@ -77,7 +78,13 @@ class Folder:
 
     def _read(self, resume: bool) -> dict[str, Any] | None:
         if resume and (self.path / LAST).exists():
-            return read_checkpoint(self.path / LAST)
+            try:
+                return read_checkpoint(self.path / LAST)
+            except DamagedFileError as error:
+                raise ValueError(
+                    f"{error} Train in another folder. To begin from the best parameters so far, "
+                    f"first give load_parameters this folder's {BEST}, if it has one."
+                ) from error
         if any((self.path / name).exists() for name in (LAST, BEST)):
             advice = f"It has no {LAST} to resume from, so" if resume else "Pass resume=True, or"
             raise ValueError(f"{self.path} holds an earlier training. {advice} use another folder.")

@@ -70,7 +70,8 @@ def joined_group(device: torch.device) -> Group:
     if launched and not dist.is_initialized():
         if device.type == "cuda":
             torch.cuda.set_device(device)
-        dist.init_process_group("nccl" if device.type == "cuda" else "gloo")
+        nccl = device.type == "cuda" and dist.is_nccl_available()  # Windows has none
+        dist.init_process_group("nccl" if nccl else "gloo")
         # A group cannot be made twice in one launch, so it stays for later calls.
         atexit.register(_leave)
     return Group()

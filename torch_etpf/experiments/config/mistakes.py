@@ -28,6 +28,8 @@ def suggestion(name: str, valid: Iterable[str]) -> str:
 
 def one_line(error: BaseException) -> str:
     """An exception's message on one line, with its type where that is not one of ours."""
+    if isinstance(error, OSError) and error.filename and error.strerror:
+        return f"{error.filename}: {error.strerror}."
     text = " ".join(str(error).split())
     if text and isinstance(error, ValueError | RuntimeError):
         return text

@@ -19,6 +19,7 @@ from torch_etpf.experiments.runs.checkpoint import ALWAYS_SCORED, Checkpoint
 from torch_etpf.experiments.runs.notes import noted_warnings
 from torch_etpf.experiments.runs.revisions import EARLIER_METHOD, has_changed
 from torch_etpf.filtering import Filter, FilterState, Run
+from torch_etpf.io.stored import atomic_path
 from torch_etpf.monitoring import TensorBoardLogger
 
 # A kill loses one stretch at most. Stretches grow until they take this long.
@@ -124,8 +125,9 @@ def job_setting(home: Path, threads: int) -> Iterator[None]:
     try:
         yield
     except Exception as error:
-        home.mkdir(parents=True, exist_ok=True)
-        (home / "error.txt").write_text(traceback.format_exc(), encoding="utf-8")
+        # On a full disk this fails too, and the first error is the one to report.
+        with contextlib.suppress(OSError), atomic_path(home / "error.txt") as scratch:
+            scratch.write_text(traceback.format_exc(), encoding="utf-8", errors="backslashreplace")
         # A plain message travels from a worker, whatever the user's own exception holds.
         raise RuntimeError(one_line(error)) from None
     finally:

@@ -5,6 +5,7 @@ import torch
 import torch_etpf as etpf
 from tests.experiments.support import FIXTURES, accident, command, summary, write_config
 from tests.oracles import still
+from torch_etpf.experiments.runs.revisions import has_changed
 
 PHRASE = "earlier rows come from the earlier method"
 
@@ -23,6 +24,15 @@ def test_one_warning_names_the_cut_jobs_whose_method_has_changed(tmp_path):
 def test_the_square_root_filter_has_changed_on_dynamics_with_noise(tmp_path):
     out = shutil.copytree(FIXTURES / "folder-v1", tmp_path / "out")
     assert len(told(command("run", FIXTURES / "config-v1.toml", "--out", out, "--resume"))) == 1
+
+
+def test_a_transform_with_the_exact_gradient_has_not_changed():
+    def changed(gradient):
+        analysis = etpf.Rejuvenated(etpf.EnsembleTransform(gradient=gradient), 0.2)
+        dynamics = still(etpf.GaussianNoise(0.5))
+        return has_changed(etpf.Filter(dynamics, etpf.GaussianLikelihood(1.0), analysis))
+
+    assert changed("moments") and not changed("exact")
 
 
 def test_a_folder_of_this_release_resumes_without_it(tmp_path):

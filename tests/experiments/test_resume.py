@@ -92,14 +92,6 @@ def test_a_changed_config_or_file_is_refused(tmp_path):
     assert "likelihood.variance has changed" in refusal("run", config, *arguments, data)
 
 
-def test_a_cut_checkpoint_is_named(tmp_path):
-    config, out = write_config(tmp_path), tmp_path / "out"
-    command("run", config, "--out", out)
-    checkpoint = out / "results/ESRF/checkpoint.pt"
-    checkpoint.write_bytes(checkpoint.read_bytes()[:200])
-    assert f"{checkpoint} is cut short" in refusal("run", config, "--out", out, "--resume")
-
-
 def test_a_version_1_folder_resumes(tmp_path):
     """The fixture is a run that was stopped after 11 of its 20 cycles."""
     out = shutil.copytree(FIXTURES / "folder-v1", tmp_path / "out")

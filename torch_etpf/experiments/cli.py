@@ -67,8 +67,8 @@ def run(
     scheduler: Scheduler = None,
 ) -> None:
     """Run the filters of a config, and compare them."""
-    options = Options(Destination(out, resume, overwrite), Workers(workers, scheduler), device)
     with _one_line_errors(config):
+        options = Options(Destination(out, resume, overwrite), Workers(workers, scheduler, device))
         path = find_config(config)
         results = run_experiment(read_config(path, observations), path.stem, options)
     _conclude(results)
@@ -86,8 +86,8 @@ def train(
     scheduler: Scheduler = None,
 ) -> None:
     """Learn a config's parameters from observations, and score the trained filters."""
-    options = Options(Destination(out, resume, overwrite), Workers(workers, scheduler), device)
     with _one_line_errors(config):
+        options = Options(Destination(out, resume, overwrite), Workers(workers, scheduler, device))
         path = find_config(config)
         results = train_experiment(read_config(path, observations), path.stem, options)
     if results is not None:
@@ -105,8 +105,8 @@ def paper(
     scheduler: Scheduler = None,
 ) -> None:
     """Reproduce the tables and figures of Reich (2013)."""
-    options = Options(Destination(out, resume, overwrite), Workers(workers, scheduler), device)
     with _one_line_errors("paper"):
+        options = Options(Destination(out, resume, overwrite), Workers(workers, scheduler, device))
         results = reproduce_paper(quick, options)
     _conclude(results)
 

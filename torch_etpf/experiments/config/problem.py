@@ -77,7 +77,7 @@ class Problem:
         """The file's observations, or those that are simulated from the job's seeds."""
         simulated = self.experiment.data_file is None
         truth = [job.parts[f"true_{role}"] for role in ("dynamics", "likelihood") if simulated]
-        identity = repr((self.token, simulated and job.seeds, [part.spec for part in truth]))
+        identity = repr((self.token, self.device, simulated and job.seeds, [p.spec for p in truth]))
         if (data := _last_data.get(identity)) is None:
             _last_data.clear()
             data = self._simulated(truth, job.seeds) if simulated else self._read()

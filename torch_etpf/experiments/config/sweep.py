@@ -7,12 +7,16 @@ import re
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any
 
 from torch_etpf.experiments.config.mistakes import ConfigError, joined
 from torch_etpf.experiments.config.schema import Experiment, Method
 
 MAX_RUNS = 1_000_000
+
+# Windows keeps these names for devices, also before an extension.
+_RESERVED = re.compile(r"^(CON|PRN|AUX|NUL|(COM|LPT)[0-9¹²³])(?= *(\.|$))", re.IGNORECASE)
 
 Location = tuple[str | int, ...]
 
@@ -194,5 +198,20 @@ def _with_folder_names(jobs: list[Job]) -> list[Job]:
         name = name.strip(". ") or "_"
         seen[name.casefold()] += 1
         count = seen[name.casefold()]
-        named.append(replace(job, name=name if count == 1 else f"{name}~{count}"))
+        name = name if count == 1 else f"{name}~{count}"
+        # No other name has a tilde without a number, so the marked one is unique too.
+        named.append(replace(job, name=_RESERVED.sub(r"\1~", name)))
     return named
+
+
+def named_as_in(folder: Path, jobs: list[Job]) -> list[Job]:
+    """Release 0.1.0 did not mark reserved names. A job that it began keeps its folders."""
+
+    def named(job: Job) -> Job:
+        plain = re.sub(r"~(?!\d)", "", job.name)
+        homes = (folder / kind / plain for kind in ("results", "trained"))
+        return (
+            replace(job, name=plain) if plain != job.name and any(map(Path.is_dir, homes)) else job
+        )
+
+    return [named(job) for job in jobs]

@@ -31,6 +31,7 @@ class Checkpoint:
         learned: How training ended, for a job that has been trained.
         state: The filter's state, until the job has finished.
         earlier_rows: The cycles that release 0.1.0 ran, which did not write this field.
+        curves: The size of each of a finished job's event files, which hold no end mark.
     """
 
     cycle: int = 0
@@ -44,6 +45,7 @@ class Checkpoint:
     learned: dict[str, float] = field(default_factory=dict)
     state: dict[str, Any] | None = None
     earlier_rows: int = 0
+    curves: dict[str, int] = field(default_factory=dict)
 
     @classmethod
     def load(cls, folder: Path) -> Self:
@@ -52,6 +54,7 @@ class Checkpoint:
             return cls()
         record = load_record(folder / "checkpoint.pt", _KIND, _VERSION)
         record.setdefault("earlier_rows", record["cycle"])
+        record.setdefault("curves", {})
         return cls(**{name: record[name] for name in cls.__dataclass_fields__})
 
     def save(self, folder: Path) -> None:
@@ -67,9 +70,9 @@ class Checkpoint:
 
     def add(self, run: Run, folder: Path, experiment: Experiment, burn_in: int) -> None:
         """Take in the cycles that follow, and save."""
-        output = experiment.output
-        if output.keep or output.quantiles:
-            unwanted: dict[str, Any] = {n: None for n in ALWAYS_SCORED if n not in output.keep}
+        if writes_run(experiment):
+            keep = experiment.output.keep
+            unwanted: dict[str, Any] = {name: None for name in ALWAYS_SCORED if name not in keep}
             replace(run, **unwanted).save(_part(folder, self.cycle + 1))
             self.parts.append(self.cycle + 1)
         for name in SCORES:
@@ -81,18 +84,23 @@ class Checkpoint:
         self.failures = [[f.entry[0], f.cycle, f.reason] for f in run.state.failures]
         self.save(folder)
 
-    def publish(self, folder: Path, csv: bool, names: list[str] | None) -> None:
+    def publish(self, folder: Path, experiment: Experiment) -> None:
         """Write the files that users read, for the cycles so far."""
         if self.state is not None:
             FilterState.from_dict(self.state).save(folder / "state.pt")
         if self.parts:
-            run = Run.concatenate([Run.load(_part(folder, first)) for first in self.parts])
+            run = Run.concatenate([Run.load(path) for path in self.part_files(folder)])
             run.save(folder / "run.pt")
-            if csv:
-                run.to_csv(folder / "estimates.csv", names)
+            if writes_estimates(experiment):
+                run.to_csv(folder / "estimates.csv", experiment.names)
 
-    def finish(self, folder: Path) -> None:
+    def part_files(self, folder: Path) -> list[Path]:
+        """The files of the per-cycle results that are not yet joined."""
+        return [_part(folder, first) for first in self.parts]
+
+    def finish(self, folder: Path, logs: Path) -> None:
         """Mark the job as done, and drop what only a resumed job would need."""
+        self.curves = curve_sizes(logs)
         self.finished, self.parts, self.state = True, [], None
         self.save(folder)
         shutil.rmtree(folder / "parts", ignore_errors=True)
@@ -103,6 +111,22 @@ class Checkpoint:
         # Adding one cycle at a time gives the same bits wherever the run is cut.
         self.sums[name] = np.vstack([before, np.where(known, values, 0.0)]).cumsum(0)[-1].tolist()
         self.counts[name] = (known.sum(0) + self.counts.get(name, 0)).tolist()
+
+
+def writes_run(experiment: Experiment) -> bool:
+    """Whether each job has a run.pt."""
+    return bool(experiment.output.keep or experiment.output.quantiles)
+
+
+def writes_estimates(experiment: Experiment) -> bool:
+    """Whether each job has an estimates.csv."""
+    csv = experiment.output.csv
+    return writes_run(experiment) and (bool(experiment.data_file) if csv is None else csv)
+
+
+def curve_sizes(logs: Path) -> dict[str, int]:
+    """The size of each of TensorBoard's files in `logs`, by name."""
+    return {path.name: path.stat().st_size for path in logs.glob("events.out.tfevents.*")}
 
 
 def _part(folder: Path, first_cycle: int) -> Path:

@@ -2,22 +2,36 @@
 
 import contextlib
 import logging
+import re
 import signal
 import time
 import uuid
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+import torch
+
+from torch_etpf.core.checks import check_device
 from torch_etpf.experiments.config.mistakes import one_line
 from torch_etpf.experiments.config.sweep import Job
+from torch_etpf.experiments.runs.job import Filtering
+from torch_etpf.experiments.runs.learning import Learning
 
-Report = Callable[[int], None]
-Work = Callable[[Job, Report], None]
+Work = Filtering | Learning
 
 _REPORT_SECONDS = 1.0
 _STOP_SECONDS = 30.0
+
+
+@dataclass(frozen=True)
+class Cluster:
+    """A Dask client, and its workers' device. `gpus` is how many the local ones share out."""
+
+    client: Any
+    device: str
+    gpus: int = 0
 
 
 @dataclass(frozen=True)
@@ -26,10 +40,17 @@ class Workers:
 
     count: int | None = None
     scheduler: str | None = None
+    device: str = "cpu"
+
+    def own_device(self) -> torch.device:
+        """This process's device. The machine that submits to a scheduler need not have a GPU."""
+        if self.scheduler is not None and re.fullmatch(r"cuda(:(0|[1-9][0-9]?))?", self.device):
+            return torch.device("cpu")
+        return check_device(self.device)
 
     @contextlib.contextmanager
-    def client(self) -> Iterator[Any]:
-        """A Dask client, or None where the jobs run in this process."""
+    def cluster(self) -> Iterator[Cluster | None]:
+        """The workers, or None where the jobs run in this process."""
         if self.count is not None and self.scheduler is not None:
             raise ValueError("Pass --workers or --scheduler, not both.")
         if self.count is None and self.scheduler is None:
@@ -40,7 +61,8 @@ class Workers:
         except ImportError:
             raise ValueError("Workers need Dask: pip install 'torch-etpf[dask]'.") from None
         with self._joined(distributed) if self.scheduler else self._started(distributed) as client:
-            yield client
+            spread = self.count is not None and self.device == "cuda"
+            yield Cluster(client, self.device, torch.cuda.device_count() if spread else 0)
 
     def _joined(self, distributed: Any) -> Any:
         try:
@@ -67,7 +89,7 @@ class Workers:
 
 
 def run_on_cluster(
-    client: Any,
+    cluster: Cluster,
     work: Work,
     jobs: Sequence[Job],
     folder: Path,
@@ -76,12 +98,15 @@ def run_on_cluster(
     """Run every job, and return by job name the errors of those that could record none."""
     import distributed
 
-    topic = f"torch-etpf-{uuid.uuid4().hex}"
+    client, topic = cluster.client, f"torch-etpf-{uuid.uuid4().hex}"
     client.subscribe_topic(topic, lambda event: report(*event[1]))
     # The largest ensembles go first, so that no worker is left with a long job at the end.
     futures = {
         job.name: client.submit(
-            _task, _Task(work, job, folder, topic), key=f"{topic}-{index}", priority=job.members
+            _task,
+            _Task(work, job, folder, topic, cluster.device, cluster.gpus),
+            key=f"{topic}-{index}",
+            priority=job.members,
         )
         for index, job in enumerate(jobs)
     }
@@ -104,6 +129,8 @@ class _Task:
     job: Job
     folder: Path
     topic: str
+    device: str
+    gpus: int
 
 
 def _task(task: _Task) -> None:
@@ -122,9 +149,21 @@ def _task(task: _Task) -> None:
             if stop.is_set():
                 raise KeyboardInterrupt
 
-    with contextlib.suppress(KeyboardInterrupt):
+    device = _device_of(worker, task)
+    work = replace(task.work, problem=replace(task.work.problem, device=str(device)))
+    # What a model of the user's puts on "cuda" then goes to the same GPU.
+    current = torch.cuda.device(device) if device.type == "cuda" else contextlib.nullcontext()
+    with current, contextlib.suppress(KeyboardInterrupt):
         if not stop.is_set():
-            task.work(task.job, report)
+            work(task.job, report)
+
+
+def _device_of(worker: Any, task: _Task) -> torch.device:
+    try:
+        # Local workers are named 0, 1 and so on, and one that is restarted keeps its name.
+        return check_device(f"cuda:{int(worker.name) % task.gpus}" if task.gpus else task.device)
+    except ValueError as error:
+        raise ValueError(f"On the worker at {worker.address}: {error}") from None
 
 
 def _ignore_interrupts() -> None:

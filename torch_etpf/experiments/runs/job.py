@@ -44,8 +44,8 @@ class Filtering:
                 self._advance(job, home, checkpoint, report)
             finally:
                 with uninterrupted():
-                    self._publish(home, checkpoint)
-            checkpoint.finish(home)
+                    checkpoint.publish(home, self.problem.experiment)
+            checkpoint.finish(home, self.folder / "tensorboard" / job.name)
 
     def _advance(
         self, job: Job, home: Path, checkpoint: Checkpoint, report: Callable[[int], None]
@@ -107,13 +107,6 @@ class Filtering:
             return contextlib.nullcontext()
         folder = self.folder / "tensorboard" / job.name
         return TensorBoardLogger(folder, names=experiment.names, images=experiment.output.figures)
-
-    def _publish(self, home: Path, checkpoint: Checkpoint) -> None:
-        experiment = self.problem.experiment
-        csv = experiment.output.csv
-        checkpoint.publish(
-            home, bool(experiment.data_file) if csv is None else csv, experiment.names
-        )
 
 
 @contextlib.contextmanager

@@ -43,7 +43,8 @@ class Learning:
             result = self._fit(model, job, report)
             if Group().rank == 0:
                 _write_history(self.directory(job) / "history.csv", result)
-                Checkpoint(learned=_report(model, result), warnings=notes).save(home)
+                if not Checkpoint.load(home).learned:  # or else only its files were rebuilt
+                    Checkpoint(learned=_report(model, result), warnings=notes).save(home)
 
     def directory(self, job: Job) -> Path:
         """The folder of `fit`, which `load_parameters` takes."""

@@ -2,7 +2,8 @@
 
 from torch import nn
 
-from torch_etpf.analysis import ESRF, EnsembleTransform, Hybrid
+from torch_etpf.analysis import Hybrid
+from torch_etpf.analysis.base import sampler_of
 from torch_etpf.dynamics import GaussianNoise
 from torch_etpf.filtering import Filter
 from torch_etpf.schemes import Recommended
@@ -18,8 +19,8 @@ def has_changed(model: Filter) -> bool:
     """Whether this filter gave other results under release 0.1.0."""
     if _holds(model.analysis, Recommended, Hybrid):
         return True
-    # These two now ask for stratified noise.
-    return _holds(model.analysis, ESRF, EnsembleTransform) and _holds(model.dynamics, GaussianNoise)
+    # Then all noise was independent.
+    return sampler_of(model.analysis) is not None and _holds(model.dynamics, GaussianNoise)
 
 
 def _holds(component: object, *kinds: type) -> bool:

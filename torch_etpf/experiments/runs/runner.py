@@ -1,5 +1,6 @@
 """`torch-etpf run`: tune if asked, run every job, and report."""
 
+import contextlib
 import math
 import statistics
 from collections.abc import Sequence
@@ -7,17 +8,16 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from torch_etpf.core.checks import check_device
 from torch_etpf.experiments.config.mistakes import one_line
 from torch_etpf.experiments.config.problem import Problem
 from torch_etpf.experiments.config.schema import Experiment, Tuning
-from torch_etpf.experiments.config.sweep import Job, expand
+from torch_etpf.experiments.config.sweep import Job, expand, named_as_in
 from torch_etpf.experiments.runs import display, figures
-from torch_etpf.experiments.runs.checkpoint import Checkpoint
-from torch_etpf.experiments.runs.cluster import Work, Workers, run_on_cluster
+from torch_etpf.experiments.runs.cluster import Cluster, Work, Workers, run_on_cluster
 from torch_etpf.experiments.runs.folder import Destination, claimed
 from torch_etpf.experiments.runs.job import Filtering
 from torch_etpf.experiments.runs.preflight import check_jobs
+from torch_etpf.experiments.runs.repair import repair_results
 from torch_etpf.experiments.runs.summary import (
     Group,
     filtering_outcomes,
@@ -33,7 +33,6 @@ class Options:
 
     destination: Destination = field(default_factory=Destination)
     workers: Workers = field(default_factory=Workers)
-    device: str = "cpu"
 
 
 @dataclass(frozen=True)
@@ -50,19 +49,17 @@ class Results:
 
 def run_experiment(experiment: Experiment, name: str, options: Options) -> Results:
     """Run a config into its folder, which is called after `name` unless the options give one."""
-    problem, jobs = Problem(experiment, str(check_device(options.device))), expand(experiment)
-    folder = options.destination.folder(name, "run")
+    problem, jobs = Problem(experiment, str(options.workers.own_device())), expand(experiment)
     cycles = check_jobs(problem, jobs, here=options.workers.scheduler is None)
-    with (
-        options.workers.client() as client,
-        claimed(folder, experiment, name, "run", options.destination),
-    ):
+    with options.workers.cluster() as cluster, contextlib.ExitStack() as held:
+        folder = options.destination.folder(name, "run")
+        held.enter_context(claimed(folder, experiment, name, "run", options.destination))
         display.say(f"Writing to {folder}")
         tried = []
         if experiment.tuning is not None:
-            tried = _tried(problem, experiment.tuning, folder / "tuning", client, cycles)
+            tried = _tried(problem, experiment.tuning, folder / "tuning", cluster, cycles)
             jobs = _winners(jobs, tried)
-        groups = filter_all("Filtering", problem, jobs, folder, client, cycles)
+        groups = filter_all("Filtering", problem, jobs, folder, cluster, cycles)
         display.print_results(groups, tried)
         if experiment.output.figures:
             figures.draw_all(problem, groups, folder)
@@ -70,12 +67,12 @@ def run_experiment(experiment: Experiment, name: str, options: Options) -> Resul
 
 
 def run_jobs(
-    work: Work, jobs: Sequence[Job], folder: Path, client: Any, report: display.Report
+    work: Work, jobs: Sequence[Job], folder: Path, cluster: Cluster | None, report: display.Report
 ) -> dict[str, str]:
-    """Run every job, here or on `client`. Returns the errors of those that failed, by name."""
-    if client is not None:
+    """Run every job, here or on `cluster`. Returns the errors of those that failed, by name."""
+    if cluster is not None:
         folder.mkdir(exist_ok=True)
-        return run_on_cluster(client, work, jobs, folder.resolve(), report)
+        return run_on_cluster(cluster, work, jobs, folder.resolve(), report)
     errors = {}
     # Jobs with the same seeds follow each other, so that their data is simulated once.
     for job in sorted(jobs, key=lambda job: job.seeds):
@@ -91,21 +88,22 @@ def filter_all(
     problem: Problem,
     jobs: list[Job],
     folder: Path,
-    client: Any,
+    cluster: Cluster | None,
     cycles: int,
     errors: dict[str, str] | None = None,
 ) -> list[Group]:
     """Run the jobs that have neither finished nor an error yet, and write the summary of all."""
     errors, done, pending = dict(errors or {}), {}, []
+    jobs = named_as_in(folder, jobs)
     for job in jobs:
-        saved = Checkpoint.load(folder / "results" / job.name)
+        saved = repair_results(folder, job, problem.experiment)
         done[job.name] = cycles if saved.finished else saved.cycle
         if not saved.finished and job.name not in errors:
             pending.append(job)
     try:
         with display.progress_bar(title, done, cycles) as report:
             errors |= run_jobs(
-                Filtering(problem, folder.resolve()), pending, folder, client, report
+                Filtering(problem, folder.resolve()), pending, folder, cluster, report
             )
             for job in pending:
                 if job.name not in errors:
@@ -120,7 +118,9 @@ def filter_all(
     return grouped(outcomes)
 
 
-def _tried(problem: Problem, tuning: Tuning, folder: Path, client: Any, cycles: int) -> list[Group]:
+def _tried(
+    problem: Problem, tuning: Tuning, folder: Path, cluster: Cluster | None, cycles: int
+) -> list[Group]:
     """Run each sweep that belongs to one method on the tuning seeds."""
     experiment = problem.with_cycles(tuning.cycles).experiment
     lean = {"keep": [], "quantiles": [], "csv": False, "figures": False}
@@ -129,7 +129,7 @@ def _tried(problem: Problem, tuning: Tuning, folder: Path, client: Any, cycles: 
     jobs = [job for job in expand(experiment) if len(job.settings) > len(job.shared)]
     cycles = cycles if experiment.data_file else tuning.cycles or cycles
     trial = Problem(experiment, problem.device)
-    return filter_all("Tuning", trial, jobs, folder, client, cycles) if jobs else []
+    return filter_all("Tuning", trial, jobs, folder, cluster, cycles) if jobs else []
 
 
 def _winners(jobs: list[Job], tried: list[Group]) -> list[Job]:

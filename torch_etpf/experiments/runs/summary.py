@@ -73,8 +73,8 @@ def filtering_outcomes(job: Job, folder: Path, error: str | None) -> list[Outcom
     failures = {index: (cycle, reason) for index, cycle, reason in checkpoint.failures}
     outcomes = []
     for index, seed in enumerate(job.seeds):
-        status: Status = "finished" if checkpoint.finished else "failed" if error else "unfinished"
-        done, message = checkpoint.cycle, error if error and status == "failed" else ""
+        status: Status = "failed" if error else "finished" if checkpoint.finished else "unfinished"
+        done, message = checkpoint.cycle, error or ""
         if index in failures:
             cycle, reason = failures[index]
             status, done, message = "failed", cycle - 1, f"Seed {seed}, cycle {cycle}: {reason}"

@@ -1,0 +1,121 @@
+"""Finding the files that a job has lost, and the least work that brings them back."""
+
+from collections.abc import Callable
+from pathlib import Path
+
+from torch_etpf.experiments.config.schema import Experiment
+from torch_etpf.experiments.config.sweep import Job
+from torch_etpf.experiments.runs import display
+from torch_etpf.experiments.runs.checkpoint import (
+    Checkpoint,
+    curve_sizes,
+    writes_estimates,
+    writes_run,
+)
+from torch_etpf.experiments.runs.replaced import set_aside
+from torch_etpf.experiments.runs.revisions import EARLIER_METHOD
+from torch_etpf.filtering import FilterState, Run
+from torch_etpf.io.stored import DamagedFileError
+from torch_etpf.training.checkpoint import BEST, LAST, read_checkpoint
+
+_RESULTS = ("checkpoint.pt", "parts", "run.pt", "state.pt", "estimates.csv")
+
+
+def repair_results(folder: Path, job: Job, experiment: Experiment) -> Checkpoint:
+    """Rebuild a job's lost results from its run.pt, or start it anew. Returns its checkpoint."""
+    home, saved = folder / "results" / job.name, _checkpoint(folder, job)
+    run, state, estimates = (home / name for name in ("run.pt", "state.pt", "estimates.csv"))
+    if not saved.finished:
+        lost = [path for path in saved.part_files(home) if not _loads(path, Run.load)]
+    elif writes_run(experiment):
+        lost = [] if _loads(run, Run.load) else [run]
+    else:
+        lost = [] if _loads(state, FilterState.load) else [state]
+    if saved.finished and experiment.output.tensorboard:
+        lost += _lost_curves(folder / "tensorboard" / job.name, saved)
+    if lost:
+        _tell(lost[0], "The job runs again.", set_aside(folder, _results(folder, job)))
+        return _after_training(saved, home)
+    if saved.finished and writes_run(experiment) and not _loads(state, FilterState.load):
+        _tell(state, "It is rebuilt from run.pt.", set_aside(folder, [state]))
+        Run.load(run).state.save(state)
+    rows = saved.cycle * len(job.seeds)
+    if saved.finished and writes_estimates(experiment) and not _has_rows(estimates, rows):
+        _tell(estimates, "It is rebuilt from run.pt.", set_aside(folder, [estimates]))
+        Run.load(run).to_csv(estimates, experiment.names)
+    return saved
+
+
+def repair_training(folder: Path, job: Job) -> bool:
+    """Set aside what a training cannot go on from. Returns whether it is done, with every file."""
+    home, learned = folder / "trained" / job.name, _checkpoint(folder, job).learned
+    last, best, history = (home / name for name in (LAST, BEST, "history.csv"))
+    if (learned or last.exists() or best.exists()) and not _loads(last, read_checkpoint):
+        # The scores go too: they belong to these parameters.
+        files = [*_results(folder, job), best, last, history, *_curves(home)]
+        _tell(last, "The job is trained again.", set_aside(folder, files))
+        return False
+    if not learned:
+        return False
+    whole = {best: _loads(best, read_checkpoint), history: _has_rows(history, learned["steps"])}
+    for path in (path for path in whole if not whole[path]):
+        _tell(path, f"It is rebuilt from {LAST}.", set_aside(folder, [path]))
+    return all(whole.values())
+
+
+def _checkpoint(folder: Path, job: Job) -> Checkpoint:
+    home = folder / "results" / job.name
+    try:
+        return Checkpoint.load(home)
+    except DamagedFileError:
+        shelf = set_aside(folder, _results(folder, job))
+        _tell(home / "checkpoint.pt", "The job runs again.", shelf)
+        return Checkpoint()
+
+
+def _after_training(saved: Checkpoint, home: Path) -> Checkpoint:
+    """The checkpoint before the first cycle."""
+    if not saved.learned:
+        return Checkpoint()
+    notes = [note for note in saved.warnings if note != EARLIER_METHOD]
+    (first := Checkpoint(learned=saved.learned, warnings=notes)).save(home)
+    return first
+
+
+def _results(folder: Path, job: Job) -> list[Path]:
+    """The checkpoint comes first, so that a job that has lost only some of them starts anew."""
+    home = folder / "results" / job.name
+    return [*(home / name for name in _RESULTS), *_curves(folder / "tensorboard" / job.name)]
+
+
+def _curves(logs: Path) -> list[Path]:
+    return [logs / name for name in curve_sizes(logs)]
+
+
+def _lost_curves(logs: Path, saved: Checkpoint) -> list[Path]:
+    if not (sizes := curve_sizes(logs)):
+        return [logs]
+    return [logs / name for name, size in saved.curves.items() if sizes.get(name, -1) < size]
+
+
+def _loads(path: Path, load: Callable[[Path], object]) -> bool:
+    """A file that may not be read, or is from a newer release, is not lost, and raises."""
+    if not path.exists():
+        return False
+    try:
+        load(path)
+    except DamagedFileError:
+        return False
+    return True
+
+
+def _has_rows(path: Path, count: float) -> bool:
+    if not path.exists():
+        return False
+    with path.open("rb") as file:
+        return sum(line.endswith(b"\n") for line in file) > count
+
+
+def _tell(path: Path, remedy: str, shelf: Path | None) -> None:
+    kept = "" if shelf is None else f" What that replaces is kept in {shelf}."
+    display.say(f"Warning: {path} is missing or damaged. {remedy}{kept}", error=True)

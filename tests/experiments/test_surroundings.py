@@ -1,8 +1,11 @@
 """The command on a full disk, in a narrow encoding, and stopped as it loads."""
 
+import contextlib
 import os
+import signal
 import subprocess
 import sys
+from unittest import mock
 
 import pytest
 from typer.testing import CliRunner
@@ -10,6 +13,7 @@ from typer.testing import CliRunner
 from tests.experiments.support import ROOT, command, refusal, summary, write_config
 from tests.io.disks import full_disk
 from torch_etpf.experiments.cli import app
+from torch_etpf.experiments.runs.cluster import Workers
 
 
 def test_the_table_is_printed_in_any_encoding(tmp_path):
@@ -49,3 +53,22 @@ def test_ctrl_c_during_start_up_is_quiet_for_the_command_alone(tmp_path, launch)
         assert "KeyboardInterrupt" in result.stderr
     else:
         assert (result.returncode, result.stderr) == (130, "")
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="It has no signal masks.")
+def test_ctrl_c_spares_workers_that_are_starting_and_then_closes_them(monkeypatch):
+    distributed, codes, cluster = pytest.importorskip("distributed"), [], mock.MagicMock()
+    cluster.__exit__.return_value = False
+
+    def start(**settings):
+        worker = "import signal; signal.raise_signal(signal.SIGINT)"
+        codes.append(subprocess.run([sys.executable, "-c", worker], check=False).returncode)
+        signal.raise_signal(signal.SIGINT)
+        return cluster
+
+    monkeypatch.setattr(distributed, "LocalCluster", start)
+    monkeypatch.setattr(distributed, "Client", lambda cluster: contextlib.nullcontext(mock.Mock()))
+    with pytest.raises(KeyboardInterrupt), Workers(2).cluster():
+        pytest.fail("The jobs must not start.")
+    assert codes == [0]
+    cluster.__exit__.assert_called_once()

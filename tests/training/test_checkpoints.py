@@ -201,3 +201,10 @@ def test_a_subclass_keeps_its_fixed_settings_and_loads_its_own_buffers(tmp_path)
     loaded = etpf.load_parameters(build(9.0), tmp_path)
     assert (loaded.likelihood.variance, loaded.analysis.lower) == (9, -81)
     assert loaded.likelihood.calibration == 1
+
+
+def test_resuming_from_a_cut_checkpoint_says_what_to_do(tmp_path):
+    (tmp_path / "last.pt").write_bytes(cut := FIXTURE.read_bytes()[:500])
+    with pytest.raises(ValueError, match=r"last\.pt is cut short.* Train in another folder"):
+        train_as_in_the_fixture(tmp_path, resume=True)
+    assert (tmp_path / "last.pt").read_bytes() == cut

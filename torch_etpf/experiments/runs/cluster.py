@@ -2,8 +2,10 @@
 
 import contextlib
 import logging
+import multiprocessing
 import re
 import signal
+import sys
 import time
 import uuid
 from collections.abc import Callable, Iterator, Sequence
@@ -14,6 +16,7 @@ from typing import Any
 import torch
 
 from torch_etpf.core.checks import check_device
+from torch_etpf.core.interrupts import uninterrupted
 from torch_etpf.experiments.config.mistakes import one_line
 from torch_etpf.experiments.config.sweep import Job
 from torch_etpf.experiments.runs.job import Filtering
@@ -72,19 +75,21 @@ class Workers:
 
     @contextlib.contextmanager
     def _started(self, distributed: Any) -> Iterator[Any]:
-        cluster = distributed.LocalCluster(
-            n_workers=self.count,
-            threads_per_worker=1,
-            host="127.0.0.1",
-            dashboard_address=None,
-            # Without this, the scheduler's status pages take port 8787.
-            scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
-            memory_limit=0,
-            silence_logs=logging.CRITICAL,
-        )
-        with cluster, distributed.Client(cluster) as client:
+        with contextlib.ExitStack() as held:
             # A terminal sends Ctrl-C to the workers too. They stop when told, and save first.
-            client.run(_ignore_interrupts)
+            with uninterrupted(), _children_deaf_to_interrupts():
+                cluster = distributed.LocalCluster(
+                    n_workers=self.count,
+                    threads_per_worker=1,
+                    host="127.0.0.1",
+                    dashboard_address=None,
+                    # Without this, the scheduler's status pages take port 8787.
+                    scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
+                    memory_limit=0,
+                    silence_logs=logging.CRITICAL,
+                )
+                client = held.enter_context(distributed.Client(held.enter_context(cluster)))
+                client.run(_ignore_interrupts)
             yield client
 
 
@@ -164,6 +169,21 @@ def _device_of(worker: Any, task: _Task) -> torch.device:
         return check_device(f"cuda:{int(worker.name) % task.gpus}" if task.gpus else task.device)
     except ValueError as error:
         raise ValueError(f"On the worker at {worker.address}: {error}") from None
+
+
+@contextlib.contextmanager
+def _children_deaf_to_interrupts() -> Iterator[None]:
+    """Threads that start in the block, and their processes, inherit a mask. Windows has none."""
+    if sys.platform == "win32":
+        yield
+        return
+    # The first lock starts a helper process, and that lifts the mask.
+    multiprocessing.get_context("spawn").Lock()
+    earlier = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, earlier)
 
 
 def _ignore_interrupts() -> None:

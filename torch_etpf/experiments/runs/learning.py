@@ -45,6 +45,7 @@ class Learning:
                 _write_history(self.directory(job) / "history.csv", result)
                 if not Checkpoint.load(home).learned:  # or else only its files were rebuilt
                     Checkpoint(learned=_report(model, result), warnings=notes).save(home)
+        report(PROGRESS_STEPS)
 
     def directory(self, job: Job) -> Path:
         """The folder of `fit`, which `load_parameters` takes."""

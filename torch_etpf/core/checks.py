@@ -108,7 +108,7 @@ def check_device(device: torch.device | str) -> torch.device:
         resolved = torch.device(device)
     except RuntimeError:
         raise ValueError(f"{device!r} is not a device. Use 'cpu', 'cuda' or 'cuda:0'.") from None
-    devices.check_device(resolved)
+    devices.check_supported(resolved)
     if resolved.type in ("cpu", "meta"):
         return resolved
     count = torch.cuda.device_count() if resolved.type == "cuda" else 0

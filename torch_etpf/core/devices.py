@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 
 
-def check_device(device: torch.device | str) -> None:
+def check_supported(device: torch.device | str) -> None:
     """Refuse a device that cannot run a filter."""
     if torch.device(device).type == "mps":
         raise ValueError(

@@ -14,7 +14,7 @@ from torch_etpf.core.checks import (
     check_member_count,
     parse_destination,
 )
-from torch_etpf.core.devices import check_device
+from torch_etpf.core.devices import check_supported
 
 
 @dataclass(frozen=True, eq=False, init=False)
@@ -174,7 +174,7 @@ def _checked_particles(values: Any) -> Tensor:
     if len(getattr(values, "shape", ())) >= 2:
         check_member_count(values.shape[-2])  # before any copy is made
     particles = as_float_tensor(values, "particles")
-    check_device(particles.device)
+    check_supported(particles.device)
     if particles.ndim < 2 or particles.numel() == 0:
         raise ValueError(
             f"particles must have shape (*batch, members, components), not "

@@ -11,7 +11,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from torch_etpf.core.devices import check_device
+from torch_etpf.core.devices import check_supported
 from torch_etpf.core.errors import NumericalError
 
 _CPU = torch.device("cpu")
@@ -30,7 +30,7 @@ class Placed(nn.Module):
         target = target.device if isinstance(target, Tensor) else target
         if target is None or isinstance(target, torch.dtype):
             return super().to(*args, **kwargs)
-        check_device(target)
+        check_supported(target)
         return super().to(*args, **kwargs)._record(torch.empty(0, device=target).device)
 
     def cuda(self, device: int | torch.device | None = None) -> Self:
@@ -74,7 +74,7 @@ def note_placement(
 def _check_layers(layer: nn.Module, device: torch.device, name: str) -> None:
     for place, tensor in _tensors(layer, name, recurse=False):
         if not tensor.is_cpu and tensor.device != device:
-            check_device(tensor.device)
+            check_supported(tensor.device)
             raise ValueError(_mismatch(place, tensor.device, device))
     for place, child in layer.named_children():
         if type(child).__module__.startswith(_KNOWN_LAYERS):

@@ -113,6 +113,24 @@ def test_a_numpy_model_with_inputs_on_a_dated_file(tmp_path):
     assert estimates.mean_level.tolist() == pytest.approx([1, 3, 5])
 
 
+def test_a_config_chooses_rows_and_counts_them_in_another_file(tmp_path):
+    (data := tmp_path / "rivers.csv").write_text("River,Level\nOb,9\nPo,1\nPo,3\nOb,9\nPo,2\n")
+    config = write_config(
+        tmp_path,
+        simulation=None,
+        burn_in=0,
+        dynamics={"type": "MapDynamics", "transition": "RandomWalk"},
+        likelihood={"type": "GaussianLikelihood", "variance": 1e-6},
+        observations={"time": False, "where": {"river": "Po"}},
+        prior={"mean": 0.0, "variance": 1.0},
+    )
+    for _ in range(2):
+        command("run", config, "--observations", data, "--out", tmp_path / "out", "--resume")
+    run = etpf.Run.load(tmp_path / "out/results/ESRF/run.pt")
+    assert run.times.tolist() == [1, 2, 3]
+    assert run.mean[:, 0, 0].tolist() == pytest.approx([1, 2, 2], abs=1e-3)
+
+
 def test_a_file_that_does_not_fit_is_refused(tmp_path):
     (tmp_path / "two.csv").write_text("year,a,b\n1,2,3\n")
     out = ("--out", tmp_path / "out")

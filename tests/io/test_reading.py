@@ -18,16 +18,6 @@ HEADER, BODY = CLEAN.split("\n", 1)
 VALUES = [[1120.5, 1.25], [963, math.nan], [12000, -0.5]]
 
 
-@pytest.fixture
-def read(tmp_path):
-    def read(contents, *args, **kwargs):
-        path = tmp_path / "table.csv"
-        path.write_bytes(contents if isinstance(contents, bytes) else contents.encode())
-        return read_observations(path, *args, **kwargs)
-
-    return read
-
-
 SAME = {
     "clean": CLEAN,
     "semicolons": SEMICOLONS,

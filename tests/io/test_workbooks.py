@@ -1,10 +1,11 @@
 import math
 import zipfile
-from datetime import datetime
+from datetime import datetime, timedelta
 
 import numpy as np
 import openpyxl
 import pytest
+import xlsxwriter
 
 from torch_etpf import read_observations
 from torch_etpf.io import sources
@@ -76,3 +77,44 @@ def test_a_workbook_that_unpacks_past_the_limit_is_refused(save, monkeypatch):
     assert path.stat().st_size < 20_000
     with pytest.raises(ValueError, match="unpacks to 3 MB"):
         read_observations(path)
+
+
+@pytest.mark.parametrize("column", [0, 1, 2])
+def test_formulas_that_were_never_computed_are_not_zeros(tmp_path, column):
+    def written(results):
+        with xlsxwriter.Workbook(tmp_path / "book.xlsx") as book:
+            sheet = book.add_worksheet()
+            for row, cells in enumerate([["t", "y", "z"], [1, 0, 5], [2, 3, 0]]):
+                sheet.write_row(row, 0, cells)
+            for row, result in enumerate(results, 1):
+                sheet.write_formula(row, column, f"={row}+6", value=result)
+        return tmp_path / "book.xlsx"
+
+    with pytest.raises(ValueError, match=r"Row 2.*formula with no stored result"):
+        read_observations(written([0, 0]))  # what XlsxWriter stores unless it is told
+    observations = read_observations(written([7, 8]))
+    assert [observations.times, *observations.values.T][column].tolist() == [7, 8]
+
+
+def test_a_computed_zero_is_read(tmp_path):
+    with xlsxwriter.Workbook(tmp_path / "new.xlsx") as book:
+        book.add_worksheet().write_row(0, 0, [1, "=1-1"])
+    with zipfile.ZipFile(book.filename) as new, zipfile.ZipFile(tmp_path / "b.xlsx", "w") as saved:
+        for name in new.namelist():
+            saved.writestr(name, new.read(name).replace(b'fullCalcOnLoad="1"', b""))
+    assert read_observations(tmp_path / "b.xlsx").values.tolist() == [[0]]
+
+
+def test_a_time_may_be_negative(save):
+    rows = [["time", "y"], *([timedelta(minutes=m), 1] for m in (-90, -0.5, 0, 1530))]
+    assert read_observations(save(data=rows), time_unit="min").times.tolist() == [
+        -90,
+        -0.5,
+        0,
+        1530,
+    ]
+
+
+def test_without_times_an_empty_row_is_a_step(save):
+    observations = read_observations(save(data=[["y"], [1], [], [2]]), time=False)
+    np.testing.assert_array_equal(observations.values[:, 0], [1, math.nan, 2])

@@ -133,7 +133,7 @@ def _first_as_time(table: Table) -> int:
     unnamed = table.has_header and not table.names[filled[0]]
     if unnamed and len(filled) > 2 and all(map(str.isdecimal, column.cells)):
         cause = "has no name and may be a row index"
-    elif len(column.cells) > 1 and len(set(column.cells)) == 1:
+    elif len(column.cells) > 1 and not column.kinds().any() and not is_formula(column.cells[0]):
         cause = "never changes"
     elif labels and not any(character.isdigit() for character in column.cells[0]):
         cause = "holds words"

@@ -16,7 +16,7 @@ from torch_etpf.io.defaults import NAME_THE_TIME
 from torch_etpf.io.formats import require
 from torch_etpf.io.request import Request
 from torch_etpf.io.sources import check_cells
-from torch_etpf.io.table import Key, Table
+from torch_etpf.io.table import Key, Table, bare_name
 from torch_etpf.io.time_names import suggests_time
 
 
@@ -45,10 +45,7 @@ def frame_table(data: Any, request: Request) -> tuple[Table, Request]:
         data = data.to_frame("value" if data.name is None else data.name)
     if not len(data):
         raise ValueError("The table has no rows of data.")
-    levels = [data.index.get_level_values(level) for level in range(data.index.nlevels)]
-    if data.index.names == [None] and data.index.equals(pd.RangeIndex(len(data))):
-        levels = []
-    levels = [level for level in levels if level.name not in list(data.columns)]
+    levels = _index_levels(data, request)
     arrays = [*(column for _, column in data.items()), *levels]
     names = [*map(_name, data.columns), *(_name(level.name or "index") for level in levels)]
     index = range(data.shape[1], len(arrays))
@@ -102,23 +99,34 @@ def _name(label: Any) -> str:
     return " ".join(" ".join(map(str, parts)).split())
 
 
+def _index_levels(data: pd.DataFrame, request: Request) -> list[pd.Index]:
+    """The levels of the index that say something, and that no column repeats."""
+    index = data.index
+    if index.names != [None] or index.dtype.kind not in "iu" or "time" in request.roles:
+        levels = map(index.get_level_values, range(index.nlevels))
+        return [level for level in levels if level.name is None or level.name not in list(data)]
+    if not request.timed or index.equals(pd.RangeIndex(len(index))):
+        return []
+    # Whole numbers without a name may be years, or the row numbers that a selection left behind.
+    if data.shape[1] == 1:
+        return [index]
+    if any(suggests_time(_name(name)) or _is_dated(column) for name, column in data.items()):
+        return []
+    raise ValueError(f"The index has no name; time='index' takes it. {NAME_THE_TIME}")
+
+
+def _is_dated(values: Any) -> bool:
+    return values.dtype.kind in "mM" or isinstance(values.dtype, pd.PeriodDtype)
+
+
 def _stored_time(arrays: list[Any], table: Table) -> dict[str, list[Key]]:
     """The time where the frame's index or dtypes show it. Otherwise a file's rules apply."""
-    dated = [
-        position
-        for position, array in enumerate(arrays)
-        if array.dtype.kind in "mM" or isinstance(array.dtype, pd.PeriodDtype)
-    ]
+    dated = [position for position, array in enumerate(arrays) if _is_dated(array)]
     if indexed := [position for position in dated if position in table.index]:
-        return {"time": [*indexed[:1]]}
-    is_named = any(map(suggests_time, table.names))
-    if len(dated) == 1 and not any(suggests_time(table.names[i]) for i in dated):
-        return {"time": [*dated]}
-    if len(table.index) == 1 and arrays[-1].name is None and arrays[-1].dtype.kind in "iu":
-        # Whole numbers may be years, or the row numbers that a selection left behind.
-        if is_named:
-            table.index = ()
-            table.names, table.columns = table.names[:-1], table.columns[:-1]
-        elif len(arrays) > 2:
-            raise ValueError(f"The index has no name; time='index' takes it. {NAME_THE_TIME}")
+        return {"time": [indexed[0]]}
+    # A date beside a column of times of day is for a file's rules to join.
+    if len(dated) == 1 and bare_name(table.names[dated[0]]) != "date":
+        is_duration = arrays[dated[0]].dtype.kind == "m"
+        if not is_duration or not any(map(suggests_time, table.names)):
+            return {"time": [dated[0]]}
     return {}

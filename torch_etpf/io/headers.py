@@ -77,8 +77,8 @@ def _guessed_header(rows: list[Row], delimiter: str | None, hints: Hints) -> int
         if not is_comment(cells[0]) and (is_narrow or any(cells[1:]))
     ]
     wide = [i for i in plain if count_filled(above[i]) >= width - 1 and is_names(above[i])]
-    if wide or plain:
-        return max(wide or plain)
+    if plain:
+        return max(wide or [i for i in plain if not is_surely_units(above[i])] or plain)
     # numpy.savetxt writes the header as a comment, and some agencies add the units as another.
     last = {i: header_names(above[i], delimiter) for i in list(above)[-2:]}
     if len(last) == 2 and _describes(last[first - 1], last[first - 2]):

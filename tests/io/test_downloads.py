@@ -1,0 +1,256 @@
+"""Tables laid out as agencies publish them. The numbers are made up."""
+
+import ast
+import math
+import re
+from datetime import UTC, datetime
+
+import numpy as np
+import pytest
+
+pytestmark = pytest.mark.filterwarnings("error")
+
+BUOY = """#YY  MM DD hh mm WDIR WSPD
+#yr  mo dy hr mn degT m/s
+2019 12 31 22 50  350  1.2
+2019 12 31 23 50   99  0.9
+2020 01 01 00 50   10  1.1
+"""
+GAUGE = """# Data provided for site 01234500
+#    TS   parameter     Description
+#
+agency_cd\tsite_no\tdatetime\ttz_cd\t7_00060\t7_00060_cd
+5s\t15s\t20d\t6s\t14n\t10s
+USGS\t01234500\t2023-11-05 01:00\tEDT\t810\tA
+USGS\t01234500\t2023-11-05 01:30\tEDT\t820\tA:[91]
+USGS\t01234500\t2023-11-05 01:00\tEST\t830\tP
+USGS\t01234500\t2023-11-05 01:30\tEST\t840\tP
+"""
+NEXT_GAUGE = """#
+agency_cd\tsite_no\tdatetime\ttz_cd\t8_00065\t8_00065_cd\t9_00060\t9_00060_cd
+5s\t15s\t20d\t6s\t14n\t10s\t14n\t10s
+USGS\t07654300\t2023-11-05 03:00\tEST\t2.5\tP\t55\tP
+"""
+WORLD = """Entity,Code,Year,Level
+France,FRA,2000,1.5
+France,FRA,2001,2.5
+"Korea, South",KOR,2000,7.5
+"Korea, South",KOR,2001,8.5
+"""
+PROSE = """# Monthly means, in parts per million
+#            decimal     monthly   #days  st.dev
+#             date       average         of days
+ 1958    3   1958.2027      315.70     21    0.31
+ 1958    4   1958.2877      317.45     25    0.42
+"""
+
+
+@pytest.mark.parametrize(
+    "contents",
+    [
+        BUOY,
+        BUOY.replace("#yr  mo dy hr mn degT m/s\n", "").replace("#YY", "YYYY"),
+        BUOY.replace("\n20", "\n"),
+    ],
+    ids=["units", "no units", "short years"],
+)
+@pytest.mark.parametrize("time", [None, ["YY", "MM", "DD", "hh", "mm"], [0, 1, 2, 3, 4]])
+def test_a_buoy_has_whole_dates(read, contents, time):
+    if time and time[0] == "YY" and "YYYY" in contents:
+        time = ["YYYY", *time[1:]]
+    observations = read(contents, time, time_unit="hours")
+    assert observations.times.tolist() == [0, 1, 2]
+    assert observations.dates[-1] == datetime(2020, 1, 1, 0, 50)
+    assert observations.names == ("WDIR", "WSPD")
+
+
+def test_a_buoy_with_the_newest_row_first_may_be_sorted(read):
+    lines = BUOY.replace("0.9", "MM").splitlines()
+    contents = "\n".join(lines[:2] + lines[:1:-1])
+    with pytest.raises(ValueError, match="backwards: set sort=True"):
+        read(contents)
+    observations = read(contents, columns="wspd", sort=True, missing="MM")
+    np.testing.assert_array_equal(observations.values[:, 0], [1.2, math.nan, 1.1])
+
+
+def test_rain_in_mm_is_no_month(read):
+    assert read("year,mm\n2000,612\n2001,580").values.tolist() == [[612], [580]]
+
+
+@pytest.mark.parametrize(
+    "code", ["99.00", "999", "9999.0", "99.9", "9.99", "-9.99", "-99", "-0.99"]
+)
+def test_a_run_of_nines_gets_a_warning(read, code):
+    cells = [code if k % 5 == 4 else f"{1 + k / 100}" for k in range(20)]
+    contents = "t,y\n" + "\n".join(f"{k},{cell}" for k, cell in enumerate(cells))
+    with pytest.warns(UserWarning, match="Row 6.*missing=") as caught:
+        read(contents)
+    assert caught[0].filename.endswith("conftest.py")
+    advice = ast.literal_eval(re.search(r"missing=(.*)\.$", str(caught[0].message))[1])
+    assert read(contents, missing=advice).values.isnan().sum() == 4
+
+
+def test_the_advice_on_a_code_spares_a_true_value_in_another_column(read):
+    contents = BUOY + "2020 01 01 01 50  999 99.0\n"
+    with pytest.warns(UserWarning, match=r"missing=\{'WDIR': \[999\], 'WSPD': \[99\]\}"):
+        read(contents)
+    values = read(contents, missing={"wdir": 999, "wspd": [99]}).values
+    np.testing.assert_array_equal(values, [[350, 1.2], [99, 0.9], [10, 1.1], [math.nan] * 2])
+
+
+def test_nines_among_their_like_get_no_warning(read):
+    assert read("t,humidity\n1,80\n2,99\n3,93\n4,99\n5,97\n6,99").values.max() == 99
+
+
+def test_a_code_in_an_input_gets_a_warning(read):
+    with pytest.warns(UserWarning, match="column 'u'.*missing="):
+        read("t,y,u\n1,2,0.5\n2,3,-999", inputs="u")
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"time": "datetime", "columns": "7_00060"}, {"time": ["datetime", "tz_cd"]}]
+)
+def test_a_gauge_is_read_across_a_change_of_the_clock(read, options):
+    observations = read(GAUGE, time_unit="minutes", **options)
+    assert observations.times.tolist() == [0, 30, 60, 90]
+    assert observations.dates[0] == datetime(2023, 11, 5, 5, tzinfo=UTC)
+    assert observations.values.tolist() == [[810], [820], [830], [840]]
+
+
+def test_each_gauge_of_a_file_has_its_own_header(read):
+    with pytest.raises(ValueError, match=r"Another table.*where="):
+        read(GAUGE + NEXT_GAUGE)
+    assert len(read(GAUGE + NEXT_GAUGE, where={"site_no": "01234500"})) == 4
+    for options in ({"where": {"site_no": 7654300}}, {"header": 11}):
+        second = read(GAUGE + NEXT_GAUGE, **options)
+        assert (second.names, second.values.tolist()) == (("8_00065", "9_00060"), [[2.5, 55]])
+
+
+@pytest.mark.parametrize(
+    "contents",
+    [
+        WORLD,
+        WORLD.replace("KOR,200", "KOR,199"),
+        WORLD.replace("Year", "Day").replace(",200", ",2020-01-1"),
+        "station,t,y\n7,1,0.5\n7,2,0.6\n9,1,0.7\n9,2,0.8".replace(",t,", ",time,"),
+    ],
+    ids=["same years", "other years", "days", "numbered"],
+)
+def test_several_series_ask_for_where_and_never_for_sort(read, contents):
+    with pytest.raises(ValueError, match="where=") as caught:
+        read(contents)
+    assert "sort" not in str(caught.value).split("table.csv")[1]
+    advice = ast.literal_eval(re.search(r"where=(\{.*?\})", str(caught.value))[1])
+    assert read(contents, where=advice).values.shape == (2, 1)
+    with pytest.warns(UserWarning, match="where="):
+        read(contents, sort=True)
+
+
+def test_series_that_take_turns_get_a_warning_unless_they_are_listed(read):
+    contents = "time,site,y\n1,A,1.5\n1,B,2.5\n2,A,3.5\n2,B,4.5"
+    with pytest.warns(UserWarning, match="where="):
+        read(contents)
+    assert read(contents, where={"site": ["A", "B"]}).times.tolist() == [1, 1, 2, 2]
+
+
+def test_repeated_readings_are_one_series(read):
+    assert len(read("t,y,note\n1,1.5,\n1,2.5,again\n2,3.5,\n3,3.5,")) == 4
+
+
+@pytest.mark.parametrize(
+    ("where", "levels"),
+    [
+        ({"entity": "korea, south"}, [7.5, 8.5]),
+        ({1: "FRA"}, [1.5, 2.5]),
+        ({"Code": "KOR", "Year": 2001}, [8.5]),
+        ({"Code": "KOR", "Year": range(2000, 2002)}, [7.5, 8.5]),
+    ],
+)
+def test_where_chooses_rows(read, where, levels):
+    assert read(WORLD + "World,,2000,oops\n", where=where).values[:, 0].tolist() == levels
+
+
+@pytest.mark.parametrize(
+    ("where", "message"),
+    [
+        ({"Entity": "Frence"}, "Did you mean 'France'"),
+        ({"Entity": ["France", "Spain"]}, "no 'Spain'"),
+        ({"Entiti": "France"}, "Did you mean 'Entity'"),
+        ("France", "where must map"),
+        ({"Entity": None}, "where= takes"),
+    ],
+)
+def test_a_mistake_in_where_is_named(read, where, message):
+    with pytest.raises(ValueError, match=message):
+        read(WORLD, where=where)
+
+
+def test_a_table_without_times_asks_for_time_false(read):
+    contents = '"u","y",\n3.25,5.2,\n3.24,5.3,\n3.27,5.1,\n'
+    for options in ({}, {"inputs": "u"}, {"columns": "y"}, {"columns": ["u", "y"]}):
+        with pytest.raises(ValueError, match="time=False") as caught:
+            read(contents, **options)
+        assert "sort=" not in str(caught.value)
+    with pytest.warns(UserWarning, match="time=False"):
+        read(contents, sort=True)
+    observations = read(contents, time=False, inputs="u")
+    assert observations.times.tolist() == [1, 2, 3]
+    assert observations.values.tolist() == [[5.2], [5.3], [5.1]]
+
+
+@pytest.mark.parametrize(
+    ("contents", "values"),
+    [
+        ("Water level\n1.5\n\n2.5\n", [1.5, math.nan, 2.5]),
+        ('y\n""\n1.5\nNA\n', [math.nan, 1.5, math.nan]),
+        ("1.5\n2.5", [1.5, 2.5]),
+        ("# y\n1.5\n2.5", [1.5, 2.5]),
+        ("y,z\nNA,NA\n1.5,1\n\n,\n2.5,1", [math.nan, 1.5, math.nan, 2.5]),
+        ("NA,2\n1.5,3", [math.nan, 1.5]),
+        ("y,z\nm,s\n1.5,3", [1.5]),
+    ],
+)
+def test_without_times_every_row_counts(read, contents, values):
+    np.testing.assert_array_equal(read(contents, time=False).values[:, 0], values)
+
+
+def test_one_column_with_decimal_commas_is_not_taken_for_two(read):
+    with pytest.raises(ValueError, match="ambiguous"):
+        read("y\n1,5\n2,5", time=False)
+    assert read("y\n1,5\n2,5", time=False, decimal=",").values.tolist() == [[1.5], [2.5]]
+
+
+def test_a_series_in_one_row_gets_a_warning(read):
+    with pytest.warns(UserWarning, match="one row"):
+        read(",".join("1" * 30), time=False)
+
+
+@pytest.mark.parametrize(
+    "contents", ["time,y\n23:50,1\n00:00,2\n00:10,3", "Day,y\n364,1\n365,2\n1,3\n2,4"]
+)
+def test_a_clock_that_starts_again_asks_for_the_rest_of_the_time(read, contents):
+    with pytest.raises(ValueError, match=r"time="):
+        read(contents)
+
+
+def test_headings_in_prose_leave_the_columns_to_positions(read):
+    assert read(PROSE, time=2, columns=3).values.tolist() == [[315.70], [317.45]]
+    assert read(PROSE, time=[0, 1], columns=3).times.tolist() == [0, 31]
+    with pytest.raises(ValueError, match="give positions"):
+        read(PROSE, columns="average")
+    with pytest.raises(ValueError, match="with time="):
+        read(PROSE)
+
+
+def test_header_names_the_row_of_names(read):
+    contents = "t a b\ns one two\nx y z\n1 2 3"
+    assert read(contents.replace("x y z\n", ""), header=1).names == ("a", "b")
+    assert read(contents, header=False).names == ("1", "2")
+    with pytest.raises(ValueError, match="counted from 1"):
+        read(contents, header=0)
+
+
+def test_a_second_column_of_dates_and_a_closing_sentence_are_left_out(read):
+    contents = "Rates\nJul.Day YYYY/MM/DD Wdy rate\n2450451 1997/01/02 Thu 0.59\n"
+    observations = read(contents + "2450452 1997/01/03 Fri 0.58\n(C) 2015 by the exchange office")
+    assert observations.values.tolist() == [[0.59], [0.58]]

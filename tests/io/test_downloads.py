@@ -254,3 +254,12 @@ def test_a_second_column_of_dates_and_a_closing_sentence_are_left_out(read):
     contents = "Rates\nJul.Day YYYY/MM/DD Wdy rate\n2450451 1997/01/02 Thu 0.59\n"
     observations = read(contents + "2450452 1997/01/03 Fri 0.58\n(C) 2015 by the exchange office")
     assert observations.values.tolist() == [[0.59], [0.58]]
+
+
+def test_a_measurement_does_not_become_the_time_while_dates_are_left_out(read):
+    with pytest.raises(ValueError, match="'Day' holds dates"):
+        read("y,z,Day\n1.5,3,2020-01-13\n2.5,4,2020-01-14")
+    assert read("Region,Day,y\n1st,2020-01-13,3\n1st,2020-01-15,4", columns="y").times.tolist() == [
+        0,
+        2,
+    ]

@@ -72,6 +72,8 @@ def _with_defaults(
         if chosen["time"][0] in chosen.get("values", ()):
             raise ValueError(f"No other column is called a time. {defaults.NAME_THE_TIME}")
     if "values" not in chosen:
+        if timed and "time" not in named and _is_doubtful(table, chosen["time"]):
+            _check_no_dates(table, chosen["time"])
         taken = {index for indices in (*chosen.values(), selectors) for index in indices}
         chosen["values"] = defaults.value_columns(table, taken)
         if not chosen["values"]:
@@ -90,7 +92,15 @@ def _with_defaults(
 def _is_doubtful(table: Table, time: list[int]) -> bool:
     """Whether neither the column's name nor its cells say that it is a time."""
     column = table.columns[time[0]]
-    return not suggests_time(column.name) and ":" not in column.cells[0]
+    return len(time) == 1 and not suggests_time(column.name) and not defaults.holds_dates(column)
+
+
+def _check_no_dates(table: Table, time: list[int]) -> None:
+    for column in filter(defaults.holds_dates, table.columns):
+        raise ValueError(
+            f"{table.columns[time[0]].name!r} comes first, but {column.name!r} holds dates. Name "
+            "the time with time=."
+        )
 
 
 def _spare_columns(

@@ -122,14 +122,14 @@ def _starts_with_months(table: Table) -> bool:
 def _first_as_time(table: Table) -> int:
     order = dict.fromkeys([*table.index, *range(len(table.columns))])
     filled = [index for index in order if any(table.columns[index].cells)] or [0]
-    # Labels such as a country and its code may come before a column of dates.
-    labels = list(itertools.takewhile(lambda index: is_prose(table.columns[index]), filled))
-    for index in filled[len(labels) :][:1] if labels else ():
-        if not holds_dates(table.columns[labels[0]]) and (
-            holds_dates(table.columns[index]) or suggests_time(table.names[index])
-        ):
-            return index
     column = table.columns[filled[0]]
+    # Labels such as a country and its code may come before the time.
+    labels = list(itertools.takewhile(lambda index: is_prose(table.columns[index]), filled))
+    if not suggests_time(column.name) and not column.mostly(is_data):
+        dated = [index for index in filled if holds_dates(table.columns[index])]
+        after = [i for i in filled[len(labels) :][:1] if suggests_time(table.names[i])]
+        if dated or after:
+            return (dated or after)[0]
     unnamed = table.has_header and not table.names[filled[0]]
     if unnamed and len(filled) > 2 and all(map(str.isdecimal, column.cells)):
         cause = "has no name and may be a row index"

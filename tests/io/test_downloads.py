@@ -204,6 +204,10 @@ def test_a_table_without_times_asks_for_time_false(read):
         ("Water level\n1.5\n\n2.5\n", [1.5, math.nan, 2.5]),
         ('y\n""\n1.5\nNA\n', [math.nan, 1.5, math.nan]),
         ("1.5\n2.5", [1.5, 2.5]),
+        ("y\n\n1.5\n2.5", [math.nan, 1.5, 2.5]),
+        ("y\r\r\n1.5\r\r\n2.5", [1.5, 2.5]),
+        ("a,1.5\nb,2.5", [1.5, 2.5]),
+        (",y\n0,1.5\n1,2.5", [1.5, 2.5]),
         ("# y\n1.5\n2.5", [1.5, 2.5]),
         ("y,z\nNA,NA\n1.5,1\n\n,\n2.5,1", [math.nan, 1.5, math.nan, 2.5]),
         ("NA,2\n1.5,3", [math.nan, 1.5]),
@@ -263,3 +267,47 @@ def test_a_measurement_does_not_become_the_time_while_dates_are_left_out(read):
         0,
         2,
     ]
+
+
+@pytest.mark.parametrize("header", ["Year,mm,y", "yr,mm,y", "Year,Mn,Fe"])
+def test_a_short_name_joins_the_year_only_where_years_repeat(read, header):
+    assert read(f"{header}\n2000,5,1\n2001,7,2").times.tolist() == [2000, 2001]
+    assert read(f"{header}\n2000,1,1\n2000,2,2").times.tolist() == [0, 31]
+
+
+def test_a_buoy_may_count_seconds(read):
+    contents = "#YY MM DD hh mm ss T HEIGHT\n#yr mo dy hr mn s - m\n"
+    contents += "2020 01 01 00 00 00 3 5.1\n2020 01 01 00 00 15 3 5.2"
+    assert read(contents, time_unit="s").times.tolist() == [0, 15]
+
+
+def test_a_constant_measurement_is_no_identifier(read):
+    assert read("t,Reynolds number,soil Cd\n1,200,3\n2,200,3").values.shape == (2, 2)
+
+
+def test_entities_that_follow_one_another_get_a_warning(read):
+    with pytest.warns(UserWarning, match="where="):
+        read(WORLD.replace("KOR,200", "KOR,201"))
+    assert len(read("t,y,flag\n5,1,A\n6,2,A\n1,3,P\n2,4,P", sort=True)) == 4
+
+
+def test_a_column_that_chooses_rows_is_not_the_time(read):
+    assert read("id,t,y\n1,0,1\n1,4,2\n2,0,3", where={"id": 1}).times.tolist() == [0, 4]
+
+
+@pytest.mark.parametrize(
+    "values", [[95, 99, 96, 99, 98, 97, 99], [3, 9, 20, 45, 99], [99.9, 99.99]]
+)
+def test_true_nines_get_no_warning(read, values):
+    assert len(read("y\n" + "\n".join(map(str, values)), time=False)) == len(values)
+
+
+@pytest.mark.parametrize("contents", ["y\n<0.1\n2\n3", "y\n1\n2\n<0.1"])
+def test_without_times_a_bad_first_or_last_cell_is_not_dropped(read, contents):
+    with pytest.raises(ValueError, match=r"'<0\.1' is not a number"):
+        read(contents, time=False)
+
+
+def test_a_clock_that_is_set_back_asks_for_offsets(read):
+    with pytest.raises(ValueError, match="UTC offsets"):
+        read("time,y\n2023-11-05 01:10,1\n2023-11-05 01:50,2\n2023-11-05 01:20,3")

@@ -9,6 +9,7 @@ import sys
 import tarfile
 import zipfile
 
+import netCDF4
 import numpy as np
 import pandas as pd
 import pytest
@@ -104,3 +105,28 @@ def test_other_formats_are_named(read):
 @pytest.mark.parametrize("name", ["PAR1", "CDF", "GRIB", "BZh"])
 def test_a_column_may_be_called_like_a_format(read, name):
     assert read(f"{name},time\n5,1").names == (name,)
+
+
+@pytest.mark.parametrize(
+    ("dtype", "attributes", "gap"),
+    [
+        ("i2", {}, None),
+        ("i4", {}, None),
+        ("i2", {"scale_factor": 0.01, "add_offset": 2.0}, None),
+        ("f4", {"scale_factor": 0.5}, None),
+        ("f4", {"missing_value": 1e20}, 1e20),
+        ("f8", {"valid_range": [0.0, 50.0]}, -1e30),
+        ("i2", {"scale_factor": 0.01, "valid_max": np.int16(1000)}, 20.0),
+    ],
+)
+def test_what_netcdf_counts_as_missing_is_missing(read, tmp_path, dtype, attributes, gap):
+    with netCDF4.Dataset(tmp_path / "gaps.nc", "w") as file:
+        file.createDimension("time", 3)
+        file.createVariable("time", "f8", "time")[:] = [1, 2, 3]
+        level = file.createVariable("level", dtype, "time")
+        level.setncatts(attributes)
+        level[0], level[2] = 1, 3
+        if gap is not None:
+            level[1] = gap
+    values = read((tmp_path / "gaps.nc").read_bytes()).values[:, 0]
+    np.testing.assert_allclose(values, [1, math.nan, 3])

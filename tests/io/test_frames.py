@@ -91,7 +91,7 @@ def test_series_of_one_frame_make_a_batch():
         (FRAME[::-1], "sort=True"),
         (FRAME[:0], "no rows"),
         (pd.Series([3.0, 1.0]), "time=False"),
-        (pd.DataFrame({"a": [1, 2], "b": [3, 4]}, [5, 9]), "time='index'"),
+        (pd.DataFrame({"cases per day": [1, 2], "b": [3, 4]}, [5, 9]), "time='index'"),
     ],
 )
 def test_a_fault_in_a_frame_is_named(data, message):
@@ -157,3 +157,38 @@ def test_an_array_without_times_needs_time_false():
     with pytest.raises(ValueError, match="time=False"):
         Observations.from_xarray(data)
     assert Observations.from_xarray(data, time=False).values.tolist() == [[1, 2], [3, 4]]
+
+
+def test_the_column_that_is_called_the_time_comes_before_other_dates():
+    frame = pd.DataFrame({"year": [2000, 2001, 2002], "y": LEVELS, "peak": DATES})
+    assert Observations.from_pandas(frame).times.tolist() == [2000, 2001, 2002]
+    dataset = frame.set_index("year").to_xarray()
+    assert Observations.from_xarray(dataset).times.tolist() == [2000, 2001, 2002]
+    stations = xr.Dataset(
+        {"y": (("time", "site"), np.ones((2, 3)))}, {"time": [4, 5], "since": ("site", DATES)}
+    )
+    assert Observations.from_xarray(stations).values.shape == (2, 3)
+
+
+def test_a_forecast_runs_along_its_steps():
+    steps = pd.MultiIndex.from_product([DATES[:1], pd.to_timedelta([0, 6], unit="h")])
+    series = pd.Series([1.0, 2.0], steps.set_names(["time", "step"]))
+    assert Observations.from_pandas(series, time_unit="h").times.tolist() == [0, 6]
+
+
+def test_a_time_that_never_changes_gets_a_warning():
+    with pytest.warns(UserWarning, match="same 'year'"):
+        Observations.from_pandas(pd.DataFrame({"year": 2020, "y": [1.5, 2.5]}))
+
+
+@pytest.mark.parametrize("dtype", ["float32", "Float32", "float32[pyarrow]"])
+def test_a_code_for_a_numbered_column_goes_by_its_label(dtype):
+    frame = pd.DataFrame({1: [1, -99.9, 3], 2: [5.0, 6, 7]}, DATES).astype(dtype)
+    values = Observations.from_pandas(frame, missing={1: -99.9}).values
+    np.testing.assert_array_equal(values, [[1, 5], [math.nan, 6], [3, 7]])
+
+
+def test_a_frame_in_a_model_calendar_is_refused():
+    time = xr.date_range("2000-02-27", periods=4, calendar="noleap")
+    with pytest.raises(ValueError, match="from_xarray"):
+        Observations.from_pandas(pd.Series(1.0, time))

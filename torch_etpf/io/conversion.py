@@ -31,11 +31,13 @@ def observations_from(tables: Sequence[Table], request: Request) -> Observations
         clock, times, dates = table_times(table, chosen["time"], request, numbers)
         is_guess = "time" not in named and dates is None and _is_doubtful(table, chosen["time"])
         doubts = order.check_guess(clock, times, request.sort) if is_guess else []
-        doubts += order.check_order(
+        if "time" not in named and len(times) > 1 and not np.ptp(times) and not doubts:
+            doubts = [f"Every row has the same {clock.name!r}. {defaults.NAME_THE_TIME}"]
+        doubts = doubts or order.check_order(
             table,
             clock,
             times,
-            is_dated=dates is not None,
+            dates=dates,
             sort=request.sort,
             spare=_spare_columns(table, named, chosen),
             known=[*selectors, *chosen.get("inputs", ())],
@@ -68,7 +70,7 @@ def _with_defaults(
 ) -> dict[str, list[int]]:
     chosen = dict(named)
     if timed and "time" not in chosen:
-        chosen["time"] = defaults.time_columns(table)
+        chosen["time"] = defaults.time_columns(table, selectors)
         if chosen["time"][0] in chosen.get("values", ()):
             raise ValueError(f"No other column is called a time. {defaults.NAME_THE_TIME}")
     if "values" not in chosen:

@@ -12,23 +12,19 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
 from torch_etpf.io.cells import Column, StoredNumbers
+from torch_etpf.io.fill_values import with_gaps
 from torch_etpf.io.formats import require
-from torch_etpf.io.frames import as_cells
+from torch_etpf.io.frames import as_cells, has_own_calendar
 from torch_etpf.io.request import Request
 from torch_etpf.io.selection import Where, matching
 from torch_etpf.io.sources import check_cells
 from torch_etpf.io.table import Key, Table
-from torch_etpf.io.time_names import suggests_time
+from torch_etpf.io.time_names import is_time_name, suggests_time
 from torch_etpf.io.units import elapsed_in_calendar
 
 if TYPE_CHECKING:
     import xarray as xr
-
-# What NetCDF leaves where nothing was written. xarray masks only a fill value that is declared.
-_UNWRITTEN = 9.969209968386869e36
 
 
 @contextlib.contextmanager
@@ -77,7 +73,7 @@ def dataset_table(data: Any, request: Request, *, limited: bool) -> tuple[Table,
             raise ValueError(f"{name!r} does not run along {along!r}, as the other variables do.")
         own = dict.fromkeys(dim for dim in (along, *order, *dataset[name].dims))
         variable = dataset[name].transpose(*(dim for dim in own if dim in dataset[name].dims))
-        if name in roles.get("time", ())[:1] and _has_own_calendar(variable):
+        if name in roles.get("time", ())[:1] and has_own_calendar(variable):
             times = elapsed_in_calendar(variable.values, request.origin, request.time_unit)
             variable = variable.copy(data=times)
             request = dataclasses.replace(request, origin=None, date_format="number")
@@ -116,12 +112,18 @@ def _find(dataset: xr.Dataset, key: Key) -> Any:
 
 def _time_variable(dataset: xr.Dataset) -> Any:
     lines = [name for name in (*dataset.coords, *dataset.data_vars) if dataset[name].ndim == 1]
-    dated = [n for n in lines if dataset[n].dtype.kind == "M" or _has_own_calendar(dataset[n])]
+    lines = [name for name in lines if dataset[name].size]
+    dated = [n for n in lines if dataset[n].dtype.kind == "M" or has_own_calendar(dataset[n])]
     lasting = [name for name in lines if name in dataset.dims and dataset[name].dtype.kind == "m"]
     named = [name for name in lines if suggests_time(str(name))]
-    found = dated or lasting or named
-    for narrower in ([n for n in found if n in dataset.dims], [n for n in found if n == "time"]):
-        found = narrower or found
+    # A dimension that is called a time rules out other dates, such as each station's first day.
+    if axes := [dim for dim in dataset.dims if is_time_name(str(dim)) or dim in dated]:
+        along = [name for name in dated if dataset[name].dims[0] in axes]
+        found = [dim for dim in axes if dim in lines] or along
+        found = found or [name for name in named if dataset[name].dims[0] in axes]
+    else:
+        found = [name for name in lines if is_time_name(str(name))] or dated or lasting or named
+    found = [name for name in found if name in dated] or found
     if len(found) != 1:
         raise ValueError(
             f"Name the time with time=, among {', '.join(map(repr, found or lines))}, or set "
@@ -178,10 +180,6 @@ def _measured(dataset: xr.Dataset, along: Any, taken: set[Any]) -> list[Any]:
     return found
 
 
-def _has_own_calendar(variable: xr.DataArray) -> bool:
-    return variable.dtype == object and hasattr(variable.values.flat[0], "calendar")
-
-
 def _column_names(variable: xr.DataArray) -> list[str]:
     places = [
         [f"{dim}={text}" for text in as_cells(variable[dim].values)]
@@ -192,7 +190,5 @@ def _column_names(variable: xr.DataArray) -> list[str]:
 
 
 def _columns(variable: xr.DataArray) -> list[Sequence[str]]:
-    rows = variable.values.reshape(len(variable), -1)
-    if rows.dtype.kind == "f" and rows.itemsize > 2:
-        return list(map(StoredNumbers, np.where(rows == _UNWRITTEN, np.nan, rows).T))
-    return list(map(as_cells, rows.T))
+    rows = with_gaps(variable).reshape(len(variable), -1)
+    return list(map(StoredNumbers if rows.dtype.kind in "iuf" else as_cells, rows.T))

@@ -14,20 +14,22 @@ NAME_THE_TIME = "Find the time and name it with time=, or set time=False if the 
 _TIME_NAMES = ("datetime", "timestamp", "date", "time", "year")
 _FINER_NAMES = ("quarter", "month", "week", "day", "doy", "hour", "minute", "time")
 _NUMBER_START = re.compile(r"\W*\d")
-_IDENTIFIER = re.compile(r"(.* )?(id|code|station|site)|.* (no|nr|cd|number)")
+_IDENTIFIER = re.compile(
+    r"(.* )?id|code|(entity|country|location|station|site|parameter)( (no|nr|cd|code|name|number))?"
+)
 
 
-def time_columns(table: Table) -> list[int]:
-    """Those that are called so, or else the first."""
+def time_columns(table: Table, selectors: list[int]) -> list[int]:
+    """Those that are called so, or else the first that is not among the `selectors` of rows."""
     named = {bare_name(name): index for index, name in reversed(list(enumerate(table.names)))}
     named |= {plain_name(name): index for index, name in reversed(list(enumerate(table.names)))}
-    chosen = _named_time(table, named) or _year_and_parts(table) or [_first_as_time(table)]
+    chosen = _named_time(table, named) or _year_and_parts(table)
+    chosen = chosen or [_first_as_time(table, selectors)]
     finer = [named[name] for name in _FINER_NAMES if named.get(name, chosen[0]) not in chosen]
     if not table.has_header and _starts_with_months(table):
         finer = [1]
     is_named = not table.has_header or suggests_time(table.names[chosen[0]])
-    times = list(zip(*(table.columns[index].cells for index in chosen), strict=True))
-    if is_named and finer and len(set(times)) < len(times):
+    if is_named and finer and _repeat(table, chosen):
         raise ValueError(
             f"The times in {table.columns[chosen[0]].name!r} repeat, and "
             f"{table.columns[finer[0]].name!r} may belong to them. Name the columns with time=."
@@ -69,8 +71,18 @@ def holds_dates(column: Column) -> bool:
     return bool(sample) and all(dated)
 
 
+def is_identifier(column: Column) -> bool:
+    """Whether the column's name says that it tells which series a row belongs to."""
+    return _IDENTIFIER.fullmatch(plain_name(column.name)) is not None
+
+
+def _repeat(table: Table, positions: list[int]) -> bool:
+    times = zip(*(table.columns[index].cells for index in positions), strict=True)
+    return len(set(times)) < len(table.rows)
+
+
 def _holds_values(column: Column) -> bool:
-    if _IDENTIFIER.fullmatch(plain_name(column.name)) and not column.kinds().any():
+    if is_identifier(column) and not column.kinds().any():
         return False
     return not is_prose(column) and not holds_dates(column)
 
@@ -87,7 +99,7 @@ def _named_time(table: Table, named: dict[str, int]) -> list[int]:
             return [named[name] for name in ("date", *clock)]
     if found[:1] == ["year"]:
         spelled = [named[name] for name in itertools.takewhile(named.__contains__, DATE_PARTS)]
-        return max(spelled, _adjacent_parts(table), key=len)
+        return max(spelled, _adjacent_parts(table), key=len) if _repeat(table, spelled) else spelled
     return [named[name] for name in found[:1]]
 
 
@@ -105,6 +117,8 @@ def _adjacent_parts(table: Table) -> list[int]:
 def _year_and_parts(table: Table) -> list[int]:
     """A year under a short name, unless the first column serves as the time."""
     parts, first = _adjacent_parts(table), table.columns[0]
+    if len(parts) == 2 and not _repeat(table, parts[:1]):
+        parts = parts[:1]
     is_first_a_time = not is_prose(first) and first.kinds().max() == len(first.cells) - 1
     return [] if parts[:1] != [0] and is_first_a_time else parts
 
@@ -119,9 +133,10 @@ def _starts_with_months(table: Table) -> bool:
     return len(table.columns) > 2 and all(map(_counts, table.columns, ranges))
 
 
-def _first_as_time(table: Table) -> int:
+def _first_as_time(table: Table, selectors: list[int]) -> int:
     order = dict.fromkeys([*table.index, *range(len(table.columns))])
-    filled = [index for index in order if any(table.columns[index].cells)] or [0]
+    fixed = [index for index in selectors if not table.columns[index].kinds().any()]
+    filled = [i for i in order if i not in fixed and any(table.columns[i].cells)] or [0]
     column = table.columns[filled[0]]
     # Labels such as a country and its code may come before the time.
     labels = list(itertools.takewhile(lambda index: is_prose(table.columns[index]), filled))

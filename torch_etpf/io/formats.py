@@ -90,7 +90,8 @@ def _table_in_zip(data: bytes, member: str | int | None) -> bytes:
         files = {p: PurePosixPath(p.filename).name for p in archive.infolist() if not p.is_dir()}
         tables = [part for part, name in files.items() if not _DESCRIPTIONS.fullmatch(name)]
         named = [p for i, p in enumerate(tables) if member in (i, p.filename, files[p])]
-        chosen = tables if member is None or len(tables) == 1 else named
+        is_workbook = len(tables) == 1 and tables[0].filename.lower().endswith(".xlsx")
+        chosen = tables if member is None or is_workbook else named
         if len(chosen) != 1:
             listed = ", ".join(repr(part.filename) for part in tables[:20])
             raise ValueError(

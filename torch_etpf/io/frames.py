@@ -16,8 +16,8 @@ from torch_etpf.io.defaults import NAME_THE_TIME
 from torch_etpf.io.formats import require
 from torch_etpf.io.request import Request
 from torch_etpf.io.sources import check_cells
-from torch_etpf.io.table import Key, Table, bare_name
-from torch_etpf.io.time_names import suggests_time
+from torch_etpf.io.table import Key, Table
+from torch_etpf.io.time_names import is_time_name
 
 
 def read_parquet(data: bytes) -> pd.DataFrame:
@@ -47,13 +47,15 @@ def frame_table(data: Any, request: Request) -> tuple[Table, Request]:
         raise ValueError("The table has no rows of data.")
     levels = _index_levels(data, request)
     arrays = [*(column for _, column in data.items()), *levels]
+    if request.timed and any(has_own_calendar(array) for array in arrays):
+        raise ValueError("The dates are in a model's calendar. Use Observations.from_xarray.")
     names = [*map(_name, data.columns), *(_name(level.name or "index") for level in levels)]
     index = range(data.shape[1], len(arrays))
     table = Table(names, list(map(as_cells, arrays)), range(1, len(data) + 1), index=index)
 
     # As in pandas, a number is a column's label before it is a position.
     numbered: dict[Key, Key] = {
-        label: position
+        int(label): position
         for position, label in enumerate(data.columns)
         if isinstance(label, int | np.integer)
     }
@@ -61,9 +63,15 @@ def frame_table(data: Any, request: Request) -> tuple[Table, Request]:
         role: [numbered.get(key, key) for key in keys] for role, keys in request.roles.items()
     }
     where = {numbered.get(key, key): own for key, own in request.where.items()}
+    missing_in = {numbered.get(key, key): own for key, own in request.missing_in.items()}
     if request.timed and "time" not in roles:
         roles |= _stored_time(arrays, table)
-    return table, dataclasses.replace(request, roles=roles, where=where)
+    return table, dataclasses.replace(request, roles=roles, where=where, missing_in=missing_in)
+
+
+def has_own_calendar(values: Any) -> bool:
+    """Whether these are cftime dates, whose months may not be those of the real calendar."""
+    return values.dtype == object and hasattr(np.asarray(values).flat[0], "calendar")
 
 
 def as_cells(values: Any) -> Sequence[str]:
@@ -73,10 +81,14 @@ def as_cells(values: Any) -> Sequence[str]:
         column = pd.Series(np.asarray(column))
     if isinstance(column.dtype, pd.PeriodDtype):
         column = column.dt.start_time
-    if column.dtype.kind in "iuf" and isinstance(column.dtype, np.dtype):
-        return StoredNumbers(column.to_numpy())
-    if types.is_numeric_dtype(column) and not types.is_complex_dtype(column):
-        return StoredNumbers(column.to_numpy(np.float64, na_value=np.nan))
+    # pandas' nullable and Arrow types tell the NumPy type that holds their numbers exactly.
+    stored = np.dtype(
+        getattr(column.dtype, "numpy_dtype", None) or np.asarray(column.iloc[:0]).dtype
+    )
+    if stored.kind == "f":
+        return StoredNumbers(column.to_numpy(stored, na_value=np.nan))
+    if stored.kind in "iub" and not column.hasnans:
+        return StoredNumbers(column.to_numpy(np.uint8 if stored.kind == "b" else stored))
     return list(map(_text, column))
 
 
@@ -110,7 +122,7 @@ def _index_levels(data: pd.DataFrame, request: Request) -> list[pd.Index]:
     # Whole numbers without a name may be years, or the row numbers that a selection left behind.
     if data.shape[1] == 1:
         return [index]
-    if any(suggests_time(_name(name)) or _is_dated(column) for name, column in data.items()):
+    if any(is_time_name(_name(name)) or _is_dated(column) for name, column in data.items()):
         return []
     raise ValueError(f"The index has no name; time='index' takes it. {NAME_THE_TIME}")
 
@@ -122,11 +134,11 @@ def _is_dated(values: Any) -> bool:
 def _stored_time(arrays: list[Any], table: Table) -> dict[str, list[Key]]:
     """The time where the frame's index or dtypes show it. Otherwise a file's rules apply."""
     dated = [position for position, array in enumerate(arrays) if _is_dated(array)]
-    if indexed := [position for position in dated if position in table.index]:
-        return {"time": [indexed[0]]}
-    # A date beside a column of times of day is for a file's rules to join.
-    if len(dated) == 1 and bare_name(table.names[dated[0]]) != "date":
-        is_duration = arrays[dated[0]].dtype.kind == "m"
-        if not is_duration or not any(map(suggests_time, table.names)):
-            return {"time": [dated[0]]}
+    dated = [position for position in dated if table.columns[position].kinds().any()] or dated
+    for position in dated:
+        if position in table.index and (len(table.index) == 1 or len(set(arrays[position])) > 1):
+            return {"time": [position]}
+    # A column that is named as the time comes first, and a file's rules join a date and a clock.
+    if len(dated) == 1 and not any(map(is_time_name, table.names)):
+        return {"time": [dated[0]]}
     return {}

@@ -54,9 +54,9 @@ def first_data(rows: list[Row], hints: Hints) -> int | None:
     for index, (_, cells) in enumerate(rows):
         if (len(cells) > 1 or is_narrow) and not is_comment(cells[0]):
             data = [is_data(cell) for cell in cells[:50] if cell]
-            if data[:1] == [True] or hints.prove_data(cells[:1]):
+            if data[:1] == [True] or hints.prove_data(cells[:1] if hints.timed else cells):
                 return index
-            if labelled is None and sum(data) > 1:
+            if labelled is None and sum(data) > int(hints.timed or len(cells) > 2):
                 labelled = index
     return labelled
 
@@ -91,7 +91,7 @@ def _describes(lower: Cells, upper: Cells) -> bool:
     """Whether the lower row gives the units of the names in the upper one."""
     if len(lower) != len(upper) or len(set(upper)) < len(upper) or len(upper) < 2:
         return False
-    repeats_date = len(date_parts(upper)) > 1 and date_parts(upper) == date_parts(lower)
+    repeats_date = len(set(date_parts(upper)) & set(date_parts(lower))) > 1
     return repeats_date or len(set(lower)) < len(lower) or is_surely_units(lower)
 
 

@@ -93,9 +93,7 @@ def _with_empty_rows(body: list[Row], every_row: list[Row], header_row: int | No
     empty = [
         (number, ("",) * width)
         for number, cells in every_row
-        if first < number < last
-        and not any(cells)
-        and (len(cells) > 1 or (width == 1 and (cells or number > body[0][0])))
+        if first < number < last and not any(cells) and (len(cells) > 1 or width == 1)
     ]
     return sorted(body + empty)
 
@@ -117,6 +115,8 @@ def _check_lengths(body: list[Row], width: int, delimiter: str) -> None:
     for number, cells in body:
         if len(cells) != width and (any(cells[width:]) or delimiter == SPACES):
             advice = f"Put quotes around a cell that holds {delimiter!r}, or set delimiter=."
+            if delimiter == SPACES:
+                advice = "Fill any empty cell with NA, and start lines that are no data with #."
             if all(len(other) == len(cells) for _, other in body[:50]):
                 advice += " If the header is at fault, set header=False and give positions."
             raise ValueError(

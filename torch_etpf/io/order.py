@@ -7,9 +7,10 @@ scramble rows whose "time" is a measurement, or a clock that starts again.
 from collections.abc import Sequence
 
 import numpy as np
+import pandas as pd
 
 from torch_etpf.io.cells import Column, StoredNumber
-from torch_etpf.io.defaults import NAME_THE_TIME, holds_dates, is_prose
+from torch_etpf.io.defaults import NAME_THE_TIME, holds_dates, is_identifier, is_prose
 from torch_etpf.io.table import Table
 
 
@@ -18,7 +19,7 @@ def check_guess(clock: Column, times: np.ndarray, sort: bool) -> list[str]:
     steps = np.diff(times)
     spacing = np.diff(np.sort(times))
     is_regular = len(spacing) > 1 and spacing[0] > 0 and np.allclose(spacing, spacing[0], atol=0)
-    if (steps > 0).all() or is_regular:
+    if (steps > 0).all() or (sort and is_regular):
         return []
     problem = f"does not rise from the row above, so the column may be no time. {NAME_THE_TIME}"
     if not sort and (steps < 0).any():
@@ -31,7 +32,7 @@ def check_order(
     clock: Column,
     times: np.ndarray,
     *,
-    is_dated: bool,
+    dates: pd.DatetimeIndex | None,
     sort: bool,
     spare: Sequence[int],
     known: Sequence[int],
@@ -43,21 +44,25 @@ def check_order(
         known: Those by which the user does tell rows apart.
     """
     steps = np.diff(times)
-    if (steps > 0).all() or (sort and (steps < 0).all()):
-        return []
     moments = _kinds(times, *(table.columns[index].kinds() for index in known))
     repeats = moments.max() + 1 < len(times)
-    label = _label(table, spare, times, moments) if repeats or not known else None
+    is_listed = any(table.columns[index].kinds().any() for index in known)
+    label = None
+    if repeats or not (is_listed or sort or (steps >= 0).all()):
+        label = _label(table, spare, times, moments)
+    if label is None and not is_listed:
+        label = next((index for index in spare if _names_blocks(table.columns[index])), None)
     several = "" if label is None else _several_series(table, label)
     if sort or (steps >= 0).all():
         return [several] if several else []
+    above = int((steps < 0).argmax())
     if several:
         advice = several
     elif (steps <= 0).all():
         advice = "The rows run backwards: set sort=True."
-    elif not is_dated and ":" in clock.cells[0]:
+    elif dates is None and ":" in clock.cells[0]:
         advice = "If the clock passes midnight, give its dates too, as in time=['date', 'time']."
-    elif repeats or (not is_dated and _starts_again(times)):
+    elif repeats or (_starts_again(times) if dates is None else _is_set_back(dates, above)):
         advice = (
             "The times start again. Choose one series with where=, add any column that completes "
             "the time to time=, or give a clock that was set back its UTC offsets. Only if all "
@@ -65,7 +70,6 @@ def check_order(
         )
     else:
         advice = "Correct it, or set sort=True."
-    above = int((steps < 0).argmax())
     raise clock.error(above + 1, f"is earlier than {str(clock.cells[above])!r} above it. {advice}")
 
 
@@ -96,15 +100,22 @@ def _separates(labels: np.ndarray, are_words: bool, times: np.ndarray, moments: 
         return False
     are_series = sizes[-2] > 1 and 2 * len(sizes) <= len(labels)
     together, apart = moments.max() + 1, _kinds(moments, labels).max() + 1
-    if are_series and together < apart and apart >= (1.5 * together if are_words else len(labels)):
-        return True
-    if are_series and together < apart == len(labels):
+    is_enough = apart == len(labels) or (are_words and apart >= 1.5 * together)
+    if are_series and together < apart and is_enough:
         return True
     # Or each has a block of rows in order, and the order breaks only between the blocks.
     within, steps = np.diff(labels) == 0, np.sign(np.diff(times))
     in_blocks = np.count_nonzero(~within) == len(sizes) - 1 and len(set(steps[within])) == 1
     breaks = in_blocks and steps[within][0] != 0 and (steps == -steps[within][0]).any()
     return bool(breaks and (are_words or are_series))
+
+
+def _names_blocks(column: Column) -> bool:
+    """Whether an identifier changes between blocks of rows, even if their times do not overlap."""
+    if not is_identifier(column):
+        return False
+    labels = column.kinds()
+    return bool(0 < np.count_nonzero(np.diff(labels)) == labels.max() < len(labels) // 2)
 
 
 def _several_series(table: Table, label: int) -> str:
@@ -122,3 +133,9 @@ def _starts_again(times: np.ndarray) -> bool:
     """Whether the times rise, then rise again below where they began, as months do in January."""
     falls = np.flatnonzero(np.diff(times) < 0)
     return len(falls) == 1 and times[-1] < times[0]
+
+
+def _is_set_back(dates: pd.DatetimeIndex, above: int) -> bool:
+    """Whether local time falls by less than an hour at night, as when summer time ends."""
+    is_night = dates.tz is None and dates[above].hour < 4
+    return is_night and dates[above] - dates[above + 1] < pd.Timedelta(hours=1)

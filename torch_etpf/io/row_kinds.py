@@ -41,7 +41,8 @@ class Hints:
     def prove_data(self, cells: Cells) -> bool:
         """Whether the row is data by these arguments, though it may not look so."""
         if not self.timed:
-            return all(cell.casefold() in self.missing for cell in cells)
+            known = (cell for cell in cells[:50] if cell.casefold() not in self.missing)
+            return all(is_data(cell.lstrip("<>~ ")) for cell in known)
         if self.date_format is not None and "%" in self.date_format:
             for cell in cells[:50]:
                 with contextlib.suppress(ValueError, re.error):

@@ -2,6 +2,7 @@
 
 import datetime
 import math
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -86,6 +87,8 @@ def _equal(texts: set[str], value: Any) -> set[str]:
         # Past 15 digits, as in a long identifier, different numbers are the same float.
         if abs(number) >= 1e15:
             return {text for text in texts if text.lstrip("0") == written.lstrip("0")}
-        return found | {text for text in texts if as_float(text) == number}
-    date = to_iso(written, "ymd")
+        # A float32 coordinate shows as 10.1, and becomes 10.100000381469727 as a float.
+        single = float(str(np.float32(number))) if float(np.float32(number)) == number else number
+        return found | {text for text in texts if as_float(text) in (number, single)}
+    date = to_iso(re.sub(r"(?<=:\d\d)\.0+$", "", written), "ymd")
     return found | {text for text in texts if date is not None and to_iso(text, "ymd") == date}

@@ -45,14 +45,15 @@ def _outlying(values: np.ndarray) -> list[float]:
     codes, counts = np.unique(values[is_run], return_counts=True)
     others = values[~is_run & ~np.isnan(values)]
     if not len(others):
-        return [code for code, n in zip(codes.tolist(), counts, strict=True) if n > 1 or code < -99]
+        is_sole = len(codes) == 1 and counts[0] > 1
+        return [code for code in codes.tolist() if is_sole or code < -99]
     low, high = others.min(), others.max()
     gaps = np.maximum(low - codes, codes - high)
-    twice_as_far = np.where(codes > 0, high < codes / 2, low > codes / 2)
+    is_far = np.where(codes > 0, high < 0.4 * codes, low > codes / 2)
     # One such value must stand well apart. The same one again and again need not.
-    apart = gaps > (high - low) * np.where(counts > 2, 0.25, 1.0)
+    apart = gaps > np.maximum((high - low) * np.where(counts > 2, 0.25, 1.5), np.abs(codes) / 5)
     is_evident = (np.abs(codes) >= 99) | (counts > 1) | (len(others) >= 10)
-    return codes[(twice_as_far | (apart & (len(others) > 2))) & is_evident].tolist()
+    return codes[(is_far | (apart & (len(others) > 2))) & is_evident].tolist()
 
 
 def _listed(codes: list[float]) -> list[float]:

@@ -73,7 +73,8 @@ def decode(data: bytes, encoding: str | None) -> str:
     if "\0" in text:
         row = text.count("\n", 0, text.index("\0")) + 1
         raise ValueError(f"Row {row} holds a zero byte: the file is damaged, or is not a table.")
-    return _INVISIBLE.sub("", text).replace("\r\n", "\n").replace("\r", "\n")
+    # Python's csv module doubles the \r on Windows unless the file is opened with newline="".
+    return re.sub("\r\r?\n", "\n", _INVISIBLE.sub("", text)).replace("\r", "\n")
 
 
 def is_comment(text: str) -> bool:

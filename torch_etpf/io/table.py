@@ -85,7 +85,8 @@ class Table:
     def key(self, position: int) -> Key:
         """What a user would write to get this column."""
         name = self.names[position]
-        return name if name and self.names.count(name) == 1 else position
+        alike = [self.names[other] for other in self._by_name[plain_name(name)]] if name else []
+        return name if alike.count(name) == 1 else position
 
     def only(self, kept: list[int]) -> "Table":
         """The table with these rows alone, counted from 0."""

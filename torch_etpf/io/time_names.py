@@ -14,6 +14,7 @@ DATE_PARTS = {
     "minute": ("min mn mm mi", range(60)),
     "second": ("sec ss", range(61)),
 }
+_TIME_NAMES = ("datetime", "date time", "timestamp", "date", "time", "year", "day", "step")
 _TIME_WORD = re.compile(
     r"(date|time|zeit|temps|tiempo|fecha|datum|epoch|elapsed).*|.*(date|time|zeit)|tag|jahr|monat"
     r"|(second|minute|hour|day|week|month|quarter|year|step|cycle|sample|period)s?|yr|doy|m?jd"
@@ -36,6 +37,11 @@ def date_parts(names: Sequence[str]) -> list[int]:
             break
         found.append(year + len(found))
     return found
+
+
+def is_time_name(name: str) -> bool:
+    """Whether the whole name is a word for a time."""
+    return name == "t" or bare_name(name) in _TIME_NAMES
 
 
 def suggests_time(name: str) -> bool:

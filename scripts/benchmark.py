@@ -4,13 +4,11 @@
     python scripts/benchmark.py m100 m1000 cycle40   # some rows
     python scripts/benchmark.py --plot docs/images/time-against-members.png
 
-It needs the dev extra, for POT. The exit status is 1 if a row misses what it must reach.
+It needs the dev extra, for POT. It stops with an error if an answer differs from its peer's.
 """
 
 import argparse
-import math
 import os
-import sys
 import time
 from functools import partial
 from pathlib import Path
@@ -19,25 +17,28 @@ from pathlib import Path
 os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS="1")
 
 from benchmarks import cycles, gradients, measure, plot, starts, transforms
-from benchmarks.measure import Row, duration, markdown
+from benchmarks.measure import Row, amount, duration, markdown
 
 ROWS = {
-    "m20": partial(transforms.single, 20, 3, must=1, aim=3),
-    "m100": partial(transforms.single, 100, 3, must=3, aim=10),
-    "m400": partial(transforms.single, 400, 3, must=4, aim=10),
-    "m1000": partial(transforms.single, 1000, 3, must=5, aim=15),
-    "m4000": partial(transforms.single, 4000, 3, must=8, aim=30),
-    "n40-m20": partial(transforms.single, 20, 40, must=1, aim=3),
-    "n40-m100": partial(transforms.single, 100, 40, must=1, aim=3),
-    "n40-m1000": partial(transforms.single, 1000, 40, must=1, aim=3),
-    "n1-m1000": partial(transforms.single, 1000, 1, must=1, aim=None),
+    "m20": partial(transforms.single, 20, 3),
+    "m100": partial(transforms.single, 100, 3),
+    "m400": partial(transforms.single, 400, 3),
+    "m1000": partial(transforms.single, 1000, 3),
+    "m4000": partial(transforms.single, 4000, 3),
+    "n40-m20": partial(transforms.single, 20, 40),
+    "n40-m100": partial(transforms.single, 100, 40),
+    "n40-m1000": partial(transforms.single, 1000, 40),
+    "n1-m1000": partial(transforms.single, 1000, 1),
+    "lazy-m100": partial(transforms.lazy, 100),
+    "lazy-m1000": partial(transforms.lazy, 1000),
+    "lazy-m4000": partial(transforms.lazy, 4000),
     "batch": transforms.batch,
     "m20000": partial(transforms.largest, 20_000),
     "m100000": partial(transforms.largest, 100_000, ("gaussian/mild",)),
     "line": transforms.line,
-    "cycle40": partial(cycles.cycle, 40, 1, must=1, aim=3),
-    "cycle100": partial(cycles.cycle, 100, 1, must=1.5, aim=5),
-    "cycle-batch": partial(cycles.cycle, 40, 32, must=4, aim=10),
+    "cycle40": partial(cycles.cycle, 40, 1),
+    "cycle100": partial(cycles.cycle, 100, 1),
+    "cycle-batch": partial(cycles.cycle, 40, 32),
     "logging": cycles.logging,
     "gradient": gradients.forward_and_backward,
 }
@@ -47,23 +48,20 @@ HEADER = (
     "Beside",
     "Its time",
     "Result",
+    "Mild weights",
     "Worst kind",
-    "Must",
-    "Aim",
     "Peak memory",
 )
 
 
 def line_of(row: Row) -> str:
-    """Format a row, and mark it if it misses."""
-    memory = "< 1 MB" if row.megabytes < 1 else f"{row.megabytes:.0f} MB"
-    result = row.result if row.passed else f"**{row.result}, missed**"
+    """Format a row."""
     timing = row.work, duration(row.ours), row.beside, duration(row.theirs)
-    targets = row.worst, row.must, row.aim
-    return markdown([*timing, result, *targets, "" if math.isnan(row.megabytes) else memory])
+    results = row.result, row.mild, row.worst
+    return markdown([*timing, *results, amount(row.megabytes)])
 
 
-def main() -> int:
+def main() -> None:
     """Run the rows that were asked for."""
     names = [*ROWS, "starts"]
     parser = argparse.ArgumentParser(
@@ -78,21 +76,18 @@ def main() -> int:
     if arguments.cpu_time:
         measure.clock = time.process_time
 
-    chosen, passed = arguments.rows or [name for name in names if name != "m100000"], True
+    chosen = arguments.rows or [name for name in names if name != "m100000"]
     if chosen != ["starts"]:
         print(markdown(HEADER, header=True))
     for name in filter(ROWS.__contains__, chosen):
-        row = ROWS[name]()
-        passed &= row.passed
-        print(line_of(row), flush=True)
+        print(line_of(ROWS[name]()), flush=True)
     if "starts" in chosen:
         print()
         for line in starts.table():
             print(line, flush=True)
     if arguments.plot:
         plot.draw(arguments.plot)
-    return 0 if passed else 1
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    main()

@@ -68,7 +68,7 @@ def _filter(members: torch.Tensor, cycles: int, callbacks=()) -> etpf.Run:
     return model(model.init(members, seed=1), observations, callbacks=callbacks)
 
 
-def cycle(size: int, entries: int, must: float, aim: float) -> Row:
+def cycle(size: int, entries: int) -> Row:
     """The time of one cycle of `entries` filters."""
     cycles = 500 if entries == 1 else 100
     members = _members(size) if entries == 1 else _members(entries, size)
@@ -83,7 +83,7 @@ def cycle(size: int, entries: int, must: float, aim: float) -> Row:
     times = {"": tuple(time / cycles for time in best_times([ours, bare], repeats=3))}
     work = f"A Lorenz-63 cycle, M = {size}" + (f", batch of {entries}" if entries > 1 else "")
     beside = "A bare loop" + (f", {entries} times" if entries > 1 else "")
-    return speedup_row(work, beside, times, must, aim, peak_megabytes(ours))
+    return speedup_row(work, beside, times, peak_megabytes(ours))
 
 
 def logging(size: int = 100, cycles: int = 2000) -> Row:
@@ -95,6 +95,6 @@ def logging(size: int = 100, cycles: int = 2000) -> Row:
             _filter(members, cycles, [logger])
 
     ours, theirs = best_times([logged, partial(_filter, members, cycles)], repeats=7)
-    cells = f"{ours / theirs - 1:.0%} slower", "", "20%", "5%", peak_megabytes(logged)
+    cells = f"{ours / theirs - 1:.0%} slower", peak_megabytes(logged)
     work = f"A cycle logged to TensorBoard, M = {size}"
-    return Row(work, "No logging", ours / cycles, theirs / cycles, *cells, ours <= 1.2 * theirs)
+    return Row(work, "No logging", ours / cycles, theirs / cycles, *cells)

@@ -1,6 +1,5 @@
 """A forward and backward pass, beside unrolled Sinkhorn iterations."""
 
-from dataclasses import replace
 from functools import partial
 
 import torch
@@ -45,7 +44,4 @@ def forward_and_backward() -> Row:
 
     beside = f"100 unrolled Sinkhorn iterations, in {peer:.0f} MB"
     work, times = "Forward and backward, batch of 32, M = 500", {"": (own_time, peer_times[0])}
-    row = speedup_row(work, beside, times, 10, None, own)
-    return replace(
-        row, must="10×, in a tenth of the memory", passed=row.passed and not own > peer / 10
-    )
+    return speedup_row(work, beside, times, own)

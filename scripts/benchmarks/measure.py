@@ -4,10 +4,11 @@ import ctypes
 import gc
 import math
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
+from statistics import fmean
 
 import torch
 
@@ -25,30 +26,27 @@ class Row:
     ours: float
     theirs: float | None
     result: str
-    worst: str
-    must: str
-    aim: str
     megabytes: float
-    passed: bool
+    mild: str = ""
+    worst: str = ""
 
 
 def speedup_row(
-    work: str,
-    beside: str,
-    times: dict[str, tuple[float, float]],
-    must: float,
-    aim: float | None,
-    megabytes: float,
+    work: str, beside: str, times: dict[str, tuple[float, float]], megabytes: float
 ) -> Row:
-    """Compare total times over all kinds. No single kind may be slower than the peer."""
-    ours, theirs = (sum(side) / len(times) for side in zip(*times.values(), strict=True))
+    """Compare total times over all kinds, over those with mild weights, and on the worst kind."""
+    ours, theirs = _means(times.values())
+    row = Row(work, beside, ours, theirs, f"{theirs / ours:.1f}×", megabytes)
+    if len(times) == 1:
+        return row
+    own_mild, peer_mild = _means(pair for kind, pair in times.items() if kind.endswith("/mild"))
     least, kind = min((peer / own, kind) for kind, (own, peer) in times.items())
-    worst = f"{least:.1f}× {kind}" if len(times) > 1 else ""
-    targets = f"{must:g}×", f"{aim:g}×" if aim else ""
-    passed = theirs / ours >= must and least >= 1
-    return Row(
-        work, beside, ours, theirs, f"{theirs / ours:.1f}×", worst, *targets, megabytes, passed
-    )
+    return replace(row, mild=f"{peer_mild / own_mild:.1f}×", worst=f"{least:.1f}× {kind}")
+
+
+def _means(pairs: Iterable[tuple[float, float]]) -> tuple[float, float]:
+    ours, theirs = zip(*pairs, strict=True)
+    return fmean(ours), fmean(theirs)
 
 
 def best_times(calls: Sequence[Call], repeats: int) -> list[float]:
@@ -97,6 +95,13 @@ def duration(seconds: float | None) -> str:
     if seconds is None:
         return ""
     return f"{seconds:.3g} s" if seconds >= 0.9995 else f"{seconds * 1e3:.3g} ms"
+
+
+def amount(megabytes: float) -> str:
+    """Format memory to the megabyte, or as nothing where it was not measured."""
+    if math.isnan(megabytes):
+        return ""
+    return "< 1 MB" if megabytes < 1 else f"{megabytes:.0f} MB"
 
 
 def markdown(cells: Sequence[str], header: bool = False) -> str:

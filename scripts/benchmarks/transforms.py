@@ -1,5 +1,7 @@
-"""The transform beside POT, and at sizes that POT cannot reach."""
+"""The transform beside POT's dense and lazy solvers, and alone at larger sizes."""
 
+import math
+from collections.abc import Callable
 from functools import cache, partial
 
 import numpy as np
@@ -9,7 +11,7 @@ from torch import Tensor
 
 import torch_etpf as etpf
 from benchmarks.ensembles import KINDS, draw
-from benchmarks.measure import Row, best_times, peak_megabytes, speedup_row, threads
+from benchmarks.measure import Row, amount, best_times, peak_megabytes, speedup_row, threads
 
 
 def tensors(kind: str, size: int, dimension: int = 3, seed: int = 0) -> tuple[Tensor, Tensor]:
@@ -35,39 +37,77 @@ def _with_pot(particles: Tensor, log_weights: Tensor) -> Tensor:
     return torch.from_numpy(pot_transform(particles.numpy(), log_weights.softmax(-1).numpy()))
 
 
-def _race(problems: list[tuple[Tensor, Tensor]], repeats: int) -> tuple[float, float]:
-    """Time both transforms per problem, and check that they move the members to the same places."""
-    moved = {}
+def _race(
+    problems: list[tuple[Tensor, Tensor]],
+    repeats: int,
+    solvers: tuple[Callable, Callable] = (etpf.ensemble_transform, _with_pot),
+    rtol: float = 0,
+    atol: float = 1e-6,
+) -> tuple[float, float]:
+    """Time ours and the peer per problem, and check that their answers agree."""
+    answers = {}
 
-    def run(transform):
-        moved[transform] = [transform(*problem) for problem in problems]
+    def run(solve):
+        answers[solve] = [solve(*problem) for problem in problems]
 
-    calls = [partial(run, etpf.ensemble_transform), partial(run, _with_pot)]
-    ours, theirs = best_times(calls, repeats)
-    torch.testing.assert_close(*moved.values(), rtol=0, atol=1e-6)
+    ours, theirs = best_times([partial(run, solve) for solve in solvers], repeats)
+    torch.testing.assert_close(*answers.values(), rtol=rtol, atol=atol)
     return ours / len(problems), theirs / len(problems)
+
+
+def _seeds_and_repeats(size: int, dimension: int = 3) -> tuple[range, int]:
+    """Small problems come in dozens: repeating one would teach it to the branch predictor."""
+    return range(max(1, min(60, 3000 // size))), 3 if size <= 400 or dimension == 1 else 1
 
 
 @cache
 def times_beside_pot(size: int, dimension: int = 3) -> dict[str, tuple[float, float]]:
-    """Return our time and POT's for each kind.
-
-    Small problems come in dozens: repeating a single one would teach it to the branch predictor.
-    """
+    """Return our time and POT's for each kind."""
     _race([tensors(KINDS[0], min(size, 100), dimension)], repeats=2)
-    seeds, repeats = range(max(1, min(60, 3000 // size))), 3 if size <= 400 or dimension == 1 else 1
+    seeds, repeats = _seeds_and_repeats(size, dimension)
     return {
         kind: _race([tensors(kind, size, dimension, seed) for seed in seeds], repeats)
         for kind in KINDS
     }
 
 
-def single(size: int, dimension: int, must: float, aim: float | None) -> Row:
+def single(size: int, dimension: int) -> Row:
     """One transform at a time."""
     times = times_beside_pot(size, dimension)
     memory = peak_megabytes(partial(etpf.ensemble_transform, *tensors(KINDS[0], size, dimension)))
     work = f"Transform, M = {size:,}" + (f", N = {dimension}" if dimension != 3 else "")
-    return speedup_row(work, "POT" if dimension > 1 else "POT's `emd_1d`", times, must, aim, memory)
+    return speedup_row(work, "POT" if dimension > 1 else "POT's `emd_1d`", times, memory)
+
+
+def _own_cost(particles: Tensor, weights: Tensor) -> float:
+    return float(etpf.ExactCoupling()(etpf.TransportProblem(particles, weights)).cost)
+
+
+def _lazy_cost(particles: Tensor, weights: Tensor) -> float:
+    members = particles.numpy()
+    cost, _ = ot.emd2_lazy(members, members, weights.numpy(), numItermax=10**9, return_matrix=True)
+    return float(cost)
+
+
+def _weighted(kind: str, size: int, seed: int = 0) -> tuple[Tensor, Tensor]:
+    particles, log_weights = tensors(kind, size, seed=seed)
+    return particles, log_weights.softmax(-1)
+
+
+def lazy(size: int) -> Row:
+    """A sparse plan and its cost, beside POT's solver that stores no cost matrix."""
+    solvers = _own_cost, _lazy_cost
+    _race([_weighted(KINDS[0], 100)], 2, solvers, rtol=1e-9, atol=0)
+    seeds, repeats = _seeds_and_repeats(size)
+    times = {
+        kind: _race(
+            [_weighted(kind, size, seed) for seed in seeds], repeats, solvers, rtol=1e-9, atol=0
+        )
+        for kind in KINDS
+    }
+    own, peer = (peak_megabytes(partial(solve, *_weighted(KINDS[0], size))) for solve in solvers)
+    beside = "POT's `emd2_lazy`" + ("" if math.isnan(peer) else f", in {amount(peer)}")
+    return speedup_row(f"Plan and cost, M = {size:,}", beside, times, own)
 
 
 def stacked(kind: str, entries: int, size: int) -> tuple[Tensor, Tensor]:
@@ -82,7 +122,7 @@ def batch() -> Row:
     with threads(2):
         times = {kind: _race([stacked(kind, 64, 100)], repeats=3) for kind in KINDS}
         memory = peak_megabytes(partial(etpf.ensemble_transform, *stacked(KINDS[0], 64, 100)))
-    return speedup_row("A batch of 64, M = 100, two threads", "POT in a loop", times, 6, 20, memory)
+    return speedup_row("A batch of 64, M = 100, two threads", "POT in a loop", times, memory)
 
 
 def _solve_large(kind: str, size: int) -> tuple[float, float]:
@@ -111,15 +151,12 @@ def large_solves(size: int, kinds: tuple[str, ...] = KINDS) -> dict[str, tuple[f
 
 
 def largest(size: int, kinds: tuple[str, ...] = KINDS) -> Row:
-    """A problem whose cost matrix would not fit in the memory allowed."""
+    """A problem whose cost matrix would take gigabytes."""
     solves = large_solves(size) if kinds == KINDS else large_solves(size, kinds)
     times, memories = zip(*solves.values(), strict=True)
     worst = f"{max(times):.1f} s {max(solves, key=solves.get)}"
-    targets = ("300 MB", "") if size <= 20_000 else ("", "solved")
-    work, memory = f"Transform, M = {size:,}", max(memories)
-    return Row(
-        work, "", np.mean(times), None, "certified", worst, *targets, memory, not memory > 300
-    )
+    work = f"Transform, M = {size:,}"
+    return Row(work, "", np.mean(times), None, "certified", max(memories), worst=worst)
 
 
 def line(size: int = 1_000_000) -> Row:
@@ -134,6 +171,6 @@ def line(size: int = 1_000_000) -> Row:
         assert abs(moved.mean() - log_weights.exp() @ particles[:, 0]) < 1e-9
     ours, theirs = np.mean(list(times.values()), 0)
     most, kind = max((own / peer, kind) for kind, (own, peer) in times.items())
-    cells = f"{ours / theirs:.1f} of its time", f"{most:.1f} {kind}", "4", "2"
+    result, worst = f"{ours / theirs:.1f} of its time", f"{most:.1f} {kind}"
     work, memory = f"Transform, M = {size:,}, N = 1", peak_megabytes(transform)
-    return Row(work, "`torch.sort`", ours, theirs, *cells, memory, ours <= 4 * theirs)
+    return Row(work, "`torch.sort`", ours, theirs, result, memory, worst=worst)

@@ -12,7 +12,7 @@ SIZES, LARGE = (20, 100, 400, 1000, 4000), 20_000
 
 def draw(path: Path) -> None:
     """Draw the mean over the kinds as a line, and their range as a band."""
-    both = np.array([list(times_beside_pot(size).values()) for size in SIZES])
+    both = np.array([list(times_beside_pot(size, 3).values()) for size in SIZES])
     ours = np.vstack([both[..., 0], [time for time, _ in large_solves(LARGE).values()]])
     figure = Figure(figsize=(6.4, 4), layout="constrained")
     axes = figure.subplots()

@@ -61,7 +61,7 @@ def _seeds_and_repeats(size: int, dimension: int = 3) -> tuple[range, int]:
 
 
 @cache
-def times_beside_pot(size: int, dimension: int = 3) -> dict[str, tuple[float, float]]:
+def times_beside_pot(size: int, dimension: int) -> dict[str, tuple[float, float]]:
     """Return our time and POT's for each kind."""
     _race([tensors(KINDS[0], min(size, 100), dimension)], repeats=2)
     seeds, repeats = _seeds_and_repeats(size, dimension)

@@ -22,6 +22,7 @@ nav:
       - method.md
       - accuracy.md
       - paper.md
+      - solver.md
       - performance.md
       - architecture.md
       - comparison.md

@@ -26,7 +26,7 @@ def test_the_niles_variances_are_learned(example):
 
 
 def test_the_parameters_of_lorenz63_come_much_closer(example):
-    scores = example("lorenz63_parameters").learn("moments", seed=0, series=8, epochs=4)
+    scores = example("lorenz63_parameters").learn("moments", seed=0, series=8, epochs=8)
     assert max(scores[f"{name} %"] for name in ("sigma", "rho", "beta")) < 15
 
 

@@ -1,6 +1,7 @@
 """The Adams rules, and the iteration that the implicit rules share."""
 
 import math
+import warnings
 
 import pytest
 import torch
@@ -39,6 +40,53 @@ def test_adams_has_order_four(method):
         return moved.item() - math.exp(2)
 
     assert math.log2(error(0.02) / error(0.01)) == pytest.approx(4, abs=0.2)
+
+
+@pytest.mark.parametrize("dtype", [SINGLE, DOUBLE])
+@pytest.mark.parametrize("end", [0.25, 0.5])
+def test_explicit_adams_warns_of_long_steps_on_lorenz63(end, dtype):
+    draws = torch.randn(50, 3, dtype=dtype, generator=torch.Generator().manual_seed(0))
+    reference = etpf.ODEDynamics(etpf.Lorenz63(), 0.01, "rk4")
+    members = reference(5 * draws, 0, 5)
+    expected = reference(members, 0, end)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        short = etpf.ODEDynamics(etpf.Lorenz63(), 0.01, "explicit_adams")(members, 0, end)
+    with pytest.warns(etpf.FilterWarning, match="smaller step_size"):
+        long = etpf.ODEDynamics(etpf.Lorenz63(), 0.05, "explicit_adams")(members, 0, end)
+    assert (short - expected).abs().max() < 0.1
+    assert (long - expected).abs().max() > 5
+
+
+@pytest.mark.filterwarnings("error")
+def test_explicit_adams_watches_each_component_of_each_live_entry():
+    # The rule is stable on a decay while rate·step < 0.3.
+    rates = torch.tensor([[[1.0, 2.5]], [[1.0, 5.0]]], dtype=DOUBLE)
+    dynamics = etpf.ODEDynamics(lambda t, x: t.sin() - rates * x, 0.1, "explicit_adams")
+    x = torch.tensor([1e9, 1.0], dtype=DOUBLE).expand(2, 1, 2)
+    with pytest.warns(etpf.FilterWarning, match="smaller step_size"):
+        dynamics(x, 0, 3)
+    dynamics(x, 0, 3, etpf.Context(failed=torch.tensor([False, True])))
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("rate", [0.0, 1.0, 2.5])
+@pytest.mark.parametrize("width", [0.1, 0.2, math.inf])
+def test_explicit_adams_does_not_take_a_switch_for_instability(rate, width):
+    starts = torch.arange(0.025, 1, 0.05, dtype=DOUBLE)[:, None, None]
+
+    def field(t, x):
+        return ((starts <= t) & (t < starts + width)).double() - rate * x
+
+    etpf.ODEDynamics(field, 0.1, "explicit_adams")(torch.zeros_like(starts), 0, 1)
+
+
+@pytest.mark.parametrize("count", [1, 2, 3, 4, 5])
+def test_explicit_adams_is_exact_for_a_cubic_in_any_number_of_steps(count):
+    moved = etpf.ODEDynamics(lambda t, x: x * 0 + 4 * t**3, 0.1, "explicit_adams")(
+        [1.0], 1, 1 + 0.1 * count
+    )
+    assert moved.item() == pytest.approx((1 + 0.1 * count) ** 4, rel=1e-11)
 
 
 @pytest.mark.parametrize("count", [1, 2, 3, 4])

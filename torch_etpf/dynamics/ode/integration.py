@@ -2,8 +2,8 @@
 
 import functools
 from collections import deque
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -13,6 +13,7 @@ from torch_etpf.dynamics.calls import Field
 from torch_etpf.dynamics.ode.adams import NEWEST_SHARE, adams_moulton
 from torch_etpf.dynamics.ode.adaptive import AdaptiveSolver
 from torch_etpf.dynamics.ode.adjoint import Solver, with_adjoint
+from torch_etpf.dynamics.ode.explicit_adams import adams_bashforth
 from torch_etpf.dynamics.ode.fixed_point import TOLERANCE
 from torch_etpf.dynamics.ode.implicit import ImplicitSlope
 
@@ -73,16 +74,18 @@ class Integration:
     def _on_grid(self, grid: Tensor, field: Field, particles: Tensor, times: Tensor) -> Tensor:
         """The members at `times`, which are the whole grid or its two ends."""
         method = self.method
-        if method in IMPLICIT_ADAMS:
-            path = adams_moulton(self._implicit(field, particles, 1, NEWEST_SHARE), particles, grid)
+        if "adams" in method:
+            path = self._adams(field, particles, grid)
             return torch.stack([next(path), *deque(path, len(times) - 1)])
-        options: dict[str, Any] = {"grid_constructor": lambda *_: grid}
         if method == "implicit_midpoint":
             field, method = self._implicit(field, particles, 0.5, 0.5), "euler"
-        elif method == "explicit_adams":
-            # This gives order 4. Left to climb to 11, the rule is unstable at any useful step.
-            options["max_order"] = 5
+        options = {"grid_constructor": lambda *_: grid}
         return odeint(field, particles, times, method=method, options=options)
+
+    def _adams(self, field: Field, particles: Tensor, grid: Tensor) -> Iterator[Tensor]:
+        if self.method in IMPLICIT_ADAMS:
+            return adams_moulton(self._implicit(field, particles, 1, NEWEST_SHARE), particles, grid)
+        return adams_bashforth(field, particles, grid, self.duration / self.count, self.failed)
 
     def _implicit(self, field: Field, like: Tensor, node: float, share: float) -> ImplicitSlope:
         return ImplicitSlope(

@@ -1,4 +1,4 @@
-"""Many float32 members far from zero are scored as the same members in float64."""
+"""Many float32 members far from zero are analysed and scored as the same members in float64."""
 
 import math
 
@@ -7,6 +7,7 @@ import pytest
 import torch
 
 import torch_etpf as etpf
+from torch_etpf.analysis.algebra.factors import inverse_spread
 
 SIZE, CENTRE = 100_000, 1_000_555.0
 
@@ -37,6 +38,28 @@ def test_scores_are_those_of_the_members(components, spread, weighted):
     masses = [np.bincount((16 * e + 128).astype(int), weights, 256) for e in errors.T]
     crps = ((np.cumsum(masses, -1) - (np.arange(256) >= 128)) ** 2).sum(-1).mean() / 16
     assert run.crps.item() == pytest.approx(crps, rel=1e-4)
+
+
+def far_members():
+    draws = torch.randn(SIZE, 3, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+    return (1_000_000.3 + draws).float()
+
+
+def test_members_are_standardised_by_their_own_spread():
+    members = far_members()
+    expected = 1 / members.double().numpy().std(0)
+    assert inverse_spread(members)[0].tolist() == pytest.approx(expected, rel=1e-5)
+
+
+def test_the_rank_histogram_filter_regresses_on_the_members_covariance():
+    members = far_members()
+    likelihood = etpf.DistributionLikelihood(lambda x: torch.distributions.Laplace(x, 1.0))
+    bound = likelihood.given([1_000_002.0, math.nan, math.nan])
+    moved = etpf.RankHistogramFilter()(etpf.Ensemble(members), bound).ensemble.particles
+    shift = (moved - members).double().mean(0).numpy()
+    covariance = np.cov(members.double().numpy().T)[0]
+    assert shift[0] > 0.5
+    assert shift == pytest.approx(shift[0] * covariance / covariance[0], abs=0.005)
 
 
 def test_ranks_and_quantiles_count_every_member():

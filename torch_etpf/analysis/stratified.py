@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_etpf.analysis.algebra.factors import inverse_spread
+from torch_etpf.analysis.algebra.factors import deviations, inverse_spread
 from torch_etpf.analysis.algebra.orthogonal import matched
 from torch_etpf.core.context import Context, independent_draws
 from torch_etpf.core.ensemble import Ensemble
@@ -63,7 +63,7 @@ def stratified_choice(members: Tensor, weights: Tensor, count: int, context: Con
 def _tree_points(members: Tensor) -> np.ndarray:
     """The members on a fine grid, so that round-off does not decide the order of duplicates."""
     members = members.detach()
-    standard = (members - members.mean(-2, keepdim=True)) * inverse_spread(members)
+    standard = deviations(members) * inverse_spread(members)
     return np.rint(host_array(standard, 2) * _GRID)
 
 

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torch_etpf.core.assembly import equally_weighted
 from torch_etpf.core.context import Context
 from torch_etpf.core.ensemble import Ensemble, covariance_scale
 from torch_etpf.core.linalg import (
@@ -49,10 +50,15 @@ def random_frame(ensemble: Ensemble, columns: int, context: Context, name: str) 
     return restore_direction(frame, like.new_full((size, 1), size**-0.5))
 
 
+def deviations(particles: Tensor) -> Tensor:
+    """Equally weighted members less their mean, which a plain float32 sum would miss."""
+    return equally_weighted(particles).anomalies
+
+
 def inverse_spread(particles: Tensor) -> Tensor:
     """1 over each component's spread, `(*batch, 1, N)`; 0 for a constant component."""
     mean = particles.mean(-2, keepdim=True)
-    variance = (particles - mean).square().mean(-2, keepdim=True)
+    variance = deviations(particles).square().mean(-2, keepdim=True)
     precision = torch.finfo(particles.dtype)
     # A spread at the level of round-off is no information, and must not be scaled up to look so.
     constant = variance <= (4 * precision.eps * mean).square() + precision.tiny**0.75

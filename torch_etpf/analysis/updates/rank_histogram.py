@@ -5,6 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torch_etpf.analysis.algebra.factors import deviations
 from torch_etpf.analysis.algebra.moments import second_order_correction
 from torch_etpf.analysis.base import ParticleAnalysis
 from torch_etpf.analysis.update import Update
@@ -73,9 +74,9 @@ def _with_column(rows: Tensor, source: Tensor, column: int) -> Tensor:
 
 def _slopes(prior: Tensor, joint: Tensor) -> Tensor:
     """The regression coefficient of each column on `prior`."""
-    anomalies = (prior - prior.mean(-1, keepdim=True)).unsqueeze(-1)
+    anomalies = deviations(prior.unsqueeze(-1))
     variance = anomalies.square().sum(-2, keepdim=True)
-    covariance = (anomalies * (joint - joint.mean(-2, keepdim=True))).sum(-2, keepdim=True)
+    covariance = (anomalies * deviations(joint)).sum(-2, keepdim=True)
     return covariance / variance.masked_fill(variance == 0, 1.0)
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_etpf.analysis.algebra.factors import inverse_spread
+from torch_etpf.analysis.algebra.factors import deviations, inverse_spread
 from torch_etpf.core.assembly import rebatched
 from torch_etpf.core.ensemble import Ensemble
 from torch_etpf.core.host import host_array
@@ -75,7 +75,7 @@ def _mardia(ensemble: Ensemble) -> tuple[Tensor, Tensor]:
 def _projections(members: Tensor) -> np.ndarray:
     """Columns of unit variance, or zero: the components, then any principal axes."""
     size, dimension = members.shape[-2:]
-    standard = host_array((members - members.mean(-2, keepdim=True)) * inverse_spread(members), 2)
+    standard = host_array(deviations(members) * inverse_spread(members), 2)
     if not 1 < dimension < size - 1:
         return standard
     axes, lengths, _ = np.linalg.svd(np.nan_to_num(standard), full_matrices=False)

@@ -1,3 +1,4 @@
+import math
 import weakref
 
 import pytest
@@ -146,6 +147,20 @@ def test_the_adjoint_finds_a_tensor_that_is_used_only_later():
     )
     dynamics(torch.ones(1, 1, dtype=DOUBLE), 0, 1).backward()
     assert late.grad.item() == pytest.approx(0.125 * torch.e**0.125, rel=1e-5)
+
+
+def test_a_second_derivative_is_right_or_refused():
+    def curvature(**option):
+        rate = learnable(0.5)
+        dynamics = etpf.ODEDynamics(lambda t, x: -rate * x, 0.05, "rk4", **option)
+        loss = dynamics([1.0], 0, 1).sum() + rate**2
+        (slope,) = torch.autograd.grad(loss, rate, create_graph=True)
+        assert slope.item() == pytest.approx(1 - math.exp(-0.5))
+        return torch.autograd.grad(slope, rate)[0].item()
+
+    assert curvature(checkpoint=True) == pytest.approx(2 + math.exp(-0.5))
+    with pytest.raises(RuntimeError, match="adjoint=True has no gradient"):
+        curvature(adjoint=True)
 
 
 def test_the_adjoint_refuses_dropout():

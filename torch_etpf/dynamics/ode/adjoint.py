@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torch_etpf.core.errors import NumericalError
+from torch_etpf.core.no_gradient import without_gradient
 from torch_etpf.dynamics.calls import Field
 
 # From a field, a state and some times to the state at each of those times.
@@ -35,7 +36,9 @@ def with_adjoint(
     # The field may use other tensors at other times.
     slopes = (field(time, particles.detach()) for time in grid)
     leaves = _leaves(itertools.chain(slopes, sources))
-    return _Adjoint.apply(field, grid, solvers, particles, *leaves)
+    # This leads back to the members' graph, without holding on to their values.
+    links = [particles[..., :0].clone(), *leaves]
+    return _Adjoint.apply(field, grid, solvers, links, particles, *leaves)
 
 
 class _Adjoint(torch.autograd.Function):
@@ -45,31 +48,45 @@ class _Adjoint(torch.autograd.Function):
         field: Field,
         grid: Tensor,
         solvers: tuple[Solver, Solver],
+        links: list[Tensor],
         particles: Tensor,
         *leaves: Tensor,
     ) -> Tensor:
         path = solvers[0](field, particles, grid)
         # The leaves themselves are needed, where saving may hand back copies.
-        ctx.field, ctx.solver, ctx.leaves = field, solvers[1], leaves
+        ctx.field, ctx.solver, ctx.leaves, ctx.links = field, solvers[1], leaves, links
         ctx.save_for_backward(grid, path, *leaves)
         return path[-1].clone()
 
     @staticmethod
-    @torch.no_grad()
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
         grid, path, *_ = ctx.saved_tensors
         field = _augmented(ctx.field, ctx.leaves, path.dtype)
-        gradients = [grad, *map(torch.zeros_like, ctx.leaves)]
-        try:
-            # Every step restarts the reversed state, which diverges if the model dissipates.
-            for index in range(len(grid) - 1, 0, -1):
-                times = grid[index - 1 : index + 1].flip(0)
-                _, *solved = ctx.solver(field, (path[index], *gradients), times)
-                gradients = [each[-1] for each in solved]
-        except NumericalError:
-            # A broken gradient passes on as from any other layer, for the optimiser's guard to see.
-            gradients = [torch.full_like(each, torch.nan) for each in gradients]
-        return None, None, None, *gradients
+        gradients = _solved_back(ctx.solver, field, grid, path, grad, ctx.leaves)
+        if torch.is_grad_enabled():
+            # Under create_graph=True, a second derivative would leave these out in silence.
+            what, advice = "A gradient from adjoint=True", "Use checkpoint=True."
+            sources = grad, *ctx.links
+            gradients = [without_gradient(each, what, advice, grad, *sources) for each in gradients]
+        return None, None, None, None, *gradients
+
+
+@torch.no_grad()
+def _solved_back(
+    solver: Solver, field: Any, grid: Tensor, path: Tensor, grad: Tensor, leaves: tuple[Tensor, ...]
+) -> list[Tensor]:
+    """The gradients of the first members and of the leaves, from `grad` of the last members."""
+    gradients = [grad, *map(torch.zeros_like, leaves)]
+    try:
+        # Every step restarts the reversed state, which diverges if the model dissipates.
+        for index in range(len(grid) - 1, 0, -1):
+            times = grid[index - 1 : index + 1].flip(0)
+            _, *solved = solver(field, (path[index], *gradients), times)
+            gradients = [each[-1] for each in solved]
+    except NumericalError:
+        # A broken gradient passes on as from any other layer, for the optimiser's guard to see.
+        return [torch.full_like(each, torch.nan) for each in gradients]
+    return gradients
 
 
 def _augmented(field: Field, leaves: tuple[Tensor, ...], dtype: torch.dtype) -> Callable[..., Any]:

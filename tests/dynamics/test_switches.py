@@ -82,3 +82,10 @@ def test_a_switched_model_agrees_with_the_compiled_one_on_each_side():
     for field, start, end in ((low, 0.1, 0.3), (high, 0.3, 0.5)):
         expected = etpf.ODEDynamics(field, 0.05, "rk4")(x, start, end)
         torch.testing.assert_close(switched(x, start, end), expected, atol=1e-12, rtol=0)
+
+
+@pytest.mark.parametrize(("method", "expected"), [("euler", [1, 4]), ("midpoint", [2, 6])])
+def test_rules_that_avoid_the_end_of_a_step_get_exact_times(method, expected):
+    table = {0.0: 1.0, 0.5: 2.0, 1.0: 3.0, 1.5: 4.0}
+    dynamics = etpf.ODEDynamics(lambda t, x: table[float(t)] + 0 * x, 1.0, method)
+    assert path(dynamics, [0, 1, 2]) == expected

@@ -121,8 +121,8 @@ class ODEDynamics(nn.Module):
             sources = _tensors(self.vector_field)
             sources += [] if context.inputs is None else [context.inputs]
         recompute = self.checkpoint and torch.is_grad_enabled()
-        # Euler's rule doubles as a map, whose field may look up the step's exact start.
-        if self.method != "euler":
+        # These never ask about a step's end, so their fields may look up its exact start.
+        if self.method not in ("euler", "midpoint"):
             gap = inner_times(*gap, duration / count, like.dtype != torch.float64)
         integration = Integration(
             field=field,

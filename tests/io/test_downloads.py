@@ -311,3 +311,10 @@ def test_without_times_a_bad_first_or_last_cell_is_not_dropped(read, contents):
 def test_a_clock_that_is_set_back_asks_for_offsets(read):
     with pytest.raises(ValueError, match="UTC offsets"):
         read("time,y\n2023-11-05 01:10,1\n2023-11-05 01:50,2\n2023-11-05 01:20,3")
+
+
+def test_an_input_hides_no_series_unless_it_tells_them_apart(read):
+    contents = "time,u,y,site\n1,0.1,5,7\n2,0.2,6,7\n1,0.3,7,9\n2,0.4,8,9"
+    with pytest.raises(ValueError, match="where={'site': '7'}"):
+        read(contents, inputs="u")
+    assert len(read(contents, inputs="site", sort=True)) == 4

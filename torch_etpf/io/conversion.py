@@ -40,7 +40,8 @@ def observations_from(tables: Sequence[Table], request: Request) -> Observations
             dates=dates,
             sort=request.sort,
             spare=_spare_columns(table, named, chosen),
-            known=[*selectors, *chosen.get("inputs", ())],
+            selectors=selectors,
+            inputs=chosen.get("inputs", ()),
         )
     else:
         times, dates, doubts = np.arange(1.0, len(table.rows) + 1), None, _row_doubts(table)
@@ -109,7 +110,8 @@ def _spare_columns(
     table: Table, named: dict[str, list[int]], chosen: dict[str, list[int]]
 ) -> list[int]:
     used = {index for indices in (*named.values(), chosen["time"]) for index in indices}
-    used.add(chosen["values"][-1])  # some column must hold the values
+    measured = [i for i in chosen["values"] if not defaults.is_identifier(table.columns[i])]
+    used.update(measured[-1:])  # some column must hold the values
     return [index for index in range(len(table.columns)) if index not in used]
 
 

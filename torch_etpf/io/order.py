@@ -35,15 +35,19 @@ def check_order(
     dates: pd.DatetimeIndex | None,
     sort: bool,
     spare: Sequence[int],
-    known: Sequence[int],
+    selectors: Sequence[int],
+    inputs: Sequence[int],
 ) -> list[str]:
     """Raise for a time that falls, unless the rows are to be sorted. Return any warning.
 
     Args:
         spare: The columns that may tell several series apart without the user's knowledge.
-        known: Those by which the user does tell rows apart.
+        selectors: Those that `where` names.
+        inputs: One of these may tell the model which sensor a row is from.
     """
     steps = np.diff(times)
+    sensor = None if (steps > 0).all() else _label(table, inputs, times, _kinds(times))
+    known = [*selectors] if sensor is None else [*selectors, sensor]
     moments = _kinds(times, *(table.columns[index].kinds() for index in known))
     repeats = moments.max() + 1 < len(times)
     is_listed = any(table.columns[index].kinds().any() for index in known)

@@ -1,6 +1,7 @@
 """Tables laid out as agencies publish them. The numbers are made up."""
 
 import ast
+import itertools
 import math
 import re
 from datetime import UTC, datetime
@@ -315,6 +316,34 @@ def test_a_clock_that_is_set_back_asks_for_offsets(read):
 
 def test_an_input_hides_no_series_unless_it_tells_them_apart(read):
     contents = "time,u,y,site\n1,0.1,5,7\n2,0.2,6,7\n1,0.3,7,9\n2,0.4,8,9"
-    with pytest.raises(ValueError, match="where={'site': '7'}"):
+    with pytest.raises(ValueError, match=r"where=\{'site': '7'\}"):
         read(contents, inputs="u")
     assert len(read(contents, inputs="site", sort=True)) == 4
+
+
+def test_a_short_year_does_not_displace_a_first_column_that_repeats(read):
+    assert read("t,xx,yy\n1,5,1\n1,7,2\n2,9,3").times.tolist() == [1, 1, 2]
+    assert (
+        read("taken,yr,mo\n2020-01-05,2020,1\n2020-01-05,2020,1\n2020-01-20,2020,1").times[2] == 15
+    )
+
+
+def test_one_repeated_time_makes_no_series_of_a_count(read):
+    rows = [f"{min(k, 29)},{k % 5},{k / 7}" for k in range(31)]
+    assert len(read("t,count,y\n" + "\n".join(rows), "t", "y")) == 31
+
+
+@pytest.mark.parametrize("unit", ["degree_C", "1e-3"])
+def test_a_grid_with_a_row_of_units_asks_for_one_point(read, unit):
+    points = itertools.product((1, 2, 3), (10.5, 11.5), (20.5, 21.5))
+    contents = f"time,latitude,longitude,sst\nUTC,degrees_north,degrees_east,{unit}\n"
+    contents += "\n".join(f"2020-01-0{d}T00:00:00Z,{y},{x},{d + x}" for d, y, x in points)
+    with pytest.warns(UserWarning, match="'latitude'.*where="):
+        assert read(contents).names == ("latitude", "longitude", "sst")
+    point = read(contents, where={"latitude": 10.5, "longitude": 21.5})
+    assert point.values.tolist() == [[22.5], [23.5], [24.5]]
+
+
+def test_the_advice_for_a_table_without_names_includes_the_day(read):
+    with pytest.raises(ValueError, match=r"perhaps \[0, 1, 2\]"):
+        read("1974,5,19,333.46\n1974,5,20,333.5\n1975,6,22,334.1")

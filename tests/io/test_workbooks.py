@@ -92,8 +92,8 @@ def test_formulas_that_were_never_computed_are_not_zeros(tmp_path, column):
 
     with pytest.raises(ValueError, match=r"Row 2.*formula with no stored result"):
         read_observations(written([0, 0]))  # what XlsxWriter stores unless it is told
-    observations = read_observations(written([7, 8]))
-    assert [observations.times, *observations.values.T][column].tolist() == [7, 8]
+    observations = read_observations(written([0, 8]))
+    assert [observations.times, *observations.values.T][column].tolist() == [0, 8]
 
 
 def test_a_computed_zero_is_read(tmp_path):
@@ -118,3 +118,18 @@ def test_a_time_may_be_negative(save):
 def test_without_times_an_empty_row_is_a_step(save):
     observations = read_observations(save(data=[["y"], [1], [], [2]]), time=False)
     np.testing.assert_array_equal(observations.values[:, 0], [1, math.nan, 2])
+
+
+@pytest.mark.parametrize("from_1904", [False, True])
+def test_a_time_of_day_may_be_negative(tmp_path, from_1904):
+    with xlsxwriter.Workbook(tmp_path / "book.xlsx", {"date_1904": from_1904}) as book:
+        sheet = book.add_worksheet()
+        sheet.write_column(0, 0, [-1.5 / 24, 1 / 24], book.add_format({"num_format": "h:mm"}))
+        sheet.write_column(0, 1, [5, 6])
+    assert read_observations(book.filename, time_unit="h").times.tolist() == [-1.5, 1]
+
+
+def test_an_uncomputed_total_is_left_out(save):
+    assert (
+        len(read_observations(save(data=[["t", "y"], [1, 5], [2, 6], [None, "=SUM(B2:B3)"]]))) == 2
+    )

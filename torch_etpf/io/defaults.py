@@ -26,13 +26,14 @@ def time_columns(table: Table, selectors: list[int]) -> list[int]:
     chosen = _named_time(table, named) or _year_and_parts(table)
     chosen = chosen or [_first_as_time(table, selectors)]
     finer = [named[name] for name in _FINER_NAMES if named.get(name, chosen[0]) not in chosen]
-    if not table.has_header and _starts_with_months(table):
-        finer = [1]
+    advice = "Name the columns with time=."
+    if not table.has_header and len(parts := _leading_parts(table)) > 1:
+        finer, advice = [1], f"Name the columns with time=, perhaps {parts}."
     is_named = not table.has_header or suggests_time(table.names[chosen[0]])
     if is_named and finer and _repeat(table, chosen):
         raise ValueError(
             f"The times in {table.columns[chosen[0]].name!r} repeat, and "
-            f"{table.columns[finer[0]].name!r} may belong to them. Name the columns with time=."
+            f"{table.columns[finer[0]].name!r} may belong to them. {advice}"
         )
     return chosen
 
@@ -67,7 +68,7 @@ def holds_dates(column: Column) -> bool:
     if isinstance(column.cells, StoredNumbers):
         return False
     sample = [text for text in column.cells[:200] if text]
-    dated = (is_data(text) and not is_number(text) and not is_formula(text) for text in sample)
+    dated = (is_data(text) and not is_number(text) for text in sample)
     return bool(sample) and all(dated)
 
 
@@ -83,7 +84,7 @@ def _repeat(table: Table, positions: list[int]) -> bool:
 
 def _holds_values(column: Column) -> bool:
     if is_identifier(column) and not column.kinds().any():
-        return False
+        return is_number(column.cells[0]) and not column.cells[0].isdecimal()
     return not is_prose(column) and not holds_dates(column)
 
 
@@ -119,8 +120,8 @@ def _year_and_parts(table: Table) -> list[int]:
     parts, first = _adjacent_parts(table), table.columns[0]
     if len(parts) == 2 and not _repeat(table, parts[:1]):
         parts = parts[:1]
-    is_first_a_time = not is_prose(first) and first.kinds().max() == len(first.cells) - 1
-    return [] if parts[:1] != [0] and is_first_a_time else parts
+    is_changing = first.mostly(is_data) and first.kinds().any() and not is_identifier(first)
+    return [] if parts[:1] != [0] and (is_changing or suggests_time(first.name)) else parts
 
 
 def _counts(column: Column, allowed: range) -> bool:
@@ -128,9 +129,12 @@ def _counts(column: Column, allowed: range) -> bool:
     return 10 * sum(itertools.islice(whole, 200)) >= 9 * min(len(column.cells), 200)
 
 
-def _starts_with_months(table: Table) -> bool:
-    ranges = (range(1600, 2200), DATE_PARTS["month"][1])
-    return len(table.columns) > 2 and all(map(_counts, table.columns, ranges))
+def _leading_parts(table: Table) -> list[int]:
+    """The first columns of a table without names, as far as they look like year, month and day."""
+    ranges = [range(1600, 2200), *(allowed for _, allowed in list(DATE_PARTS.values())[1:])]
+    fitting = itertools.takewhile(bool, map(_counts, table.columns[:-1], ranges))
+    parts = list(range(len(list(fitting))))
+    return next((parts[:n] for n in range(2, len(parts)) if not _repeat(table, parts[:n])), parts)
 
 
 def _first_as_time(table: Table, selectors: list[int]) -> int:
@@ -140,7 +144,7 @@ def _first_as_time(table: Table, selectors: list[int]) -> int:
     column = table.columns[filled[0]]
     # Labels such as a country and its code may come before the time.
     labels = list(itertools.takewhile(lambda index: is_prose(table.columns[index]), filled))
-    if not suggests_time(column.name) and not column.mostly(is_data):
+    if not (suggests_time(column.name) or column.mostly(is_data) or column.mostly(is_formula)):
         dated = [index for index in filled if holds_dates(table.columns[index])]
         after = [i for i in filled[len(labels) :][:1] if suggests_time(table.names[i])]
         if dated or after:

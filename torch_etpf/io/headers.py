@@ -1,6 +1,14 @@
 """Finds the row that names a table's columns."""
 
-from torch_etpf.io.row_kinds import Cells, Hints, count_filled, is_data, is_names, is_surely_units
+from torch_etpf.io.row_kinds import (
+    Cells,
+    Hints,
+    count_filled,
+    gives_time_unit,
+    is_data,
+    is_names,
+    is_surely_units,
+)
 from torch_etpf.io.sources import SPACES, Row, is_comment
 from torch_etpf.io.table import plain_name
 from torch_etpf.io.time_names import date_parts
@@ -76,6 +84,7 @@ def _guessed_header(rows: list[Row], delimiter: str | None, hints: Hints) -> int
         for i, cells in above.items()
         if not is_comment(cells[0]) and (is_narrow or any(cells[1:]))
     ]
+    plain = [i for i in plain if i - 1 not in plain or not gives_time_unit(above[i], above[i - 1])]
     wide = [i for i in plain if count_filled(above[i]) >= width - 1 and is_names(above[i])]
     if plain:
         return max(wide or [i for i in plain if not is_surely_units(above[i])] or plain)

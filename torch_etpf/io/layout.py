@@ -75,7 +75,8 @@ def _body(rows: list[Row], header: Cells | None, delimiter: str | None, hints: H
     """Leave out comments, units, repeated headers, totals and footnotes."""
     labelled = not any(is_data(cells[0]) for _, cells in rows[:50])
     body = [row for row in rows if row[1] != header and not is_remark(row[1], labelled)]
-    if header and body and may_be_units(units := body[0][1]) and not hints.prove_data(units):
+    units = body[0][1] if body else None
+    if header and units and may_be_units(units, header) and not hints.prove_data(units):
         body = [row for row in body if row[1] != units]
     while body and not hints.prove_data(last := body[-1][1]):
         if not is_footnote(last, labelled, delimiter == SPACES and len(last) != len(body[0][1])):

@@ -104,8 +104,11 @@ def _separates(labels: np.ndarray, are_words: bool, times: np.ndarray, moments: 
         return False
     are_series = sizes[-2] > 1 and 2 * len(sizes) <= len(labels)
     together, apart = moments.max() + 1, _kinds(moments, labels).max() + 1
-    is_enough = apart == len(labels) or (are_words and apart >= 1.5 * together)
-    if are_series and together < apart and is_enough:
+    # A few repeated times are further readings. Equal groups are the points of a grid.
+    is_enough = apart == len(labels) or (
+        apart >= 1.5 * together and (are_words or sizes[0] == sizes[-1])
+    )
+    if are_series and 1.25 * together <= apart and is_enough:
         return True
     # Or each has a block of rows in order, and the order breaks only between the blocks.
     within, steps = np.diff(labels) == 0, np.sign(np.diff(times))

@@ -9,12 +9,14 @@ from dataclasses import dataclass
 from torch_etpf.io.numbers import is_formula, is_number
 from torch_etpf.io.sources import is_comment
 from torch_etpf.io.spellings import to_iso
+from torch_etpf.io.time_names import is_time_name
 
 Cells = tuple[str, ...]
 
 _TOTALS = re.compile(r"(grand )?(totals?|sum|mean|average):?", re.IGNORECASE)
 _CITATION = re.compile(r"(sources?|notes?|quelle):", re.IGNORECASE)
 _UNIT = re.compile(r"[(\[].*[)\]]|-?")
+_TIME_UNIT = re.compile(r"UTC|GMT|m?s|sec|min|h|d|(second|minute|hour|day|year)s( since .*)?")
 _FORMAT = re.compile(r"\d*[sdn]", re.IGNORECASE)  # a width and a type, as in RDB files
 
 
@@ -42,7 +44,7 @@ class Hints:
         """Whether the row is data by these arguments, though it may not look so."""
         if not self.timed:
             known = (cell for cell in cells[:50] if cell.casefold() not in self.missing)
-            return all(is_data(cell.lstrip("<>~ ")) for cell in known)
+            return all(is_data(cell.lstrip("<>~ ")) or is_formula(cell) for cell in known)
         if self.date_format is not None and "%" in self.date_format:
             for cell in cells[:50]:
                 with contextlib.suppress(ValueError, re.error):
@@ -52,8 +54,8 @@ class Hints:
 
 
 def is_data(text: str) -> bool:
-    """Whether a cell holds a number, a time or a date, or a formula for one."""
-    if is_number(text) or re.fullmatch(r"-?\d+:\d\d[\d:.]*", text) or is_formula(text):
+    """Whether a cell holds a number, a time or a date."""
+    if is_number(text) or re.fullmatch(r"-?\d+:\d\d[\d:.]*", text):
         return True
     return len(text) < 60 and to_iso(text, "dmy") is not None
 
@@ -65,7 +67,7 @@ def count_filled(cells: Cells) -> int:
 
 def is_names(cells: Cells) -> bool:
     """Whether the row may be a header."""
-    return not any(map(is_data, cells)) and not is_surely_units(cells)
+    return not _has_data(cells) and not is_surely_units(cells)
 
 
 def is_surely_units(cells: Cells) -> bool:
@@ -74,10 +76,16 @@ def is_surely_units(cells: Cells) -> bool:
     return is_formats or all(map(_UNIT.fullmatch, cells[1:]))
 
 
-def may_be_units(cells: Cells) -> bool:
+def gives_time_unit(cells: Cells, header: Cells) -> bool:
+    """Whether the row has a unit such as UTC where the header names the time."""
+    pairs = zip(header, cells, strict=False)
+    return any(is_time_name(name) and _TIME_UNIT.fullmatch(cell) for name, cell in pairs)
+
+
+def may_be_units(cells: Cells, header: Cells) -> bool:
     """Whether a row right below the header describes the columns."""
-    if any(map(is_data, cells)):
-        return False
+    if _has_data(cells):
+        return gives_time_unit(cells, header)  # a pure number's unit is 1
     return not cells[0][:1].isdigit() or all(map(_FORMAT.fullmatch, filter(None, cells)))
 
 
@@ -103,3 +111,7 @@ def is_footnote(cells: Cells, labelled: bool, is_ragged: bool) -> bool:
         return not labelled and (is_sentence or bool(_CITATION.match(cells[0])))
     is_note = len(filled) == 1 or ":" in filled[0] or filled[0].startswith("*")
     return is_text and (is_note or (is_sentence and not labelled))
+
+
+def _has_data(cells: Cells) -> bool:
+    return any(is_data(cell) or is_formula(cell) for cell in cells)

@@ -39,9 +39,8 @@ def read_sheets(data: bytes, sheet: str | int | None) -> dict[str, list[Row]]:
         rows = []
         for number, row in enumerate(_cell_rows(results[title]), 1):
             check_cells(cells := cells + len(row) + 1)
-            rows.append((number, [_text(cell) for cell in row]))
-        # XlsxWriter stores 0 as every formula's result, and asks for them to be computed.
-        sheets[title] = _with_formulas(rows, formulas[title], (None, *_ZEROS * is_stale))
+            rows.append((number, [_text(cell, results.epoch) for cell in row]))
+        sheets[title] = _with_formulas(rows, formulas[title], is_stale)
     return sheets
 
 
@@ -81,10 +80,16 @@ def _may_be_formula(cell: Any) -> bool:
     return cell.value is None and cell.data_type == "n" and hasattr(cell, "row")
 
 
-def _text(cell: Any) -> str | None:
+def _is_clock(number_format: str) -> bool:
+    return not re.search("[dy]", re.sub(r"\[.*?\]", "", number_format.lower()))
+
+
+def _text(cell: Any, epoch: datetime.datetime) -> str | None:
     value = cell.value
     if value is None:
         return None if _may_be_formula(cell) else ""
+    if isinstance(value, datetime.datetime) and value < epoch and _is_clock(cell.number_format):
+        value -= epoch  # a negative time, which openpyxl takes for a date
     if isinstance(value, datetime.date | datetime.time):
         return value.isoformat()
     if isinstance(value, datetime.timedelta):
@@ -95,15 +100,25 @@ def _text(cell: Any) -> str | None:
 
 
 def _with_formulas(
-    rows: list[tuple[int, list[str | None]]], worksheet: Any, blanks: tuple[str | None, ...]
+    rows: list[tuple[int, list[str | None]]], worksheet: Any, is_stale: bool
 ) -> list[Row]:
-    """Put in the text of each formula that was never computed, so that it counts as a bad cell."""
-    unsure = {number: cells for number, cells in rows if any(text in blanks for text in cells)}
-    if unsure:
-        for number, row in enumerate(_cell_rows(worksheet), 1):
-            for index, text in enumerate(unsure.get(number, ())):
-                if text in blanks and row[index].data_type == "f":
-                    unsure[number][index] = str(getattr(row[index].value, "text", row[index].value))
+    """Put in the text of each formula that was never computed, so that it counts as a bad cell.
+
+    XlsxWriter marks its workbooks as stale, and stores 0 where it was given no result. A column
+    in which it was given other results has true zeros.
+    """
+    blanks = (None, *_ZEROS) if is_stale else (None,)
+    if any(text in blanks for _, cells in rows for text in cells):
+        formulas = [
+            (cells, index, str(getattr(cell.value, "text", cell.value)))
+            for (_, cells), row in zip(rows, _cell_rows(worksheet), strict=True)
+            for index, cell in enumerate(row)
+            if cell.data_type == "f"
+        ]
+        computed = {index for cells, index, _ in formulas if cells[index] not in blanks}
+        for cells, index, formula in formulas:
+            if cells[index] is None or index not in computed:
+                cells[index] = formula
     # A sheet cannot tell a row without values from a blank line.
     return [
         (number, tuple(cell or "" for cell in cells) if any(cells) else ("", ""))

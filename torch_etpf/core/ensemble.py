@@ -209,3 +209,8 @@ def _checked_log_weights(values: Any, particles: Tensor) -> Tensor:
     if log_weights.dtype != particles.dtype:
         log_weights = log_weights - largest  # a large offset would swamp a narrower dtype
     return log_weights.to(particles)
+
+
+def unequally_weighted(ensemble: Ensemble) -> Tensor:
+    """The batch entries whose members' weights differ, `(*batch,)`."""
+    return (ensemble.log_weights != ensemble.log_weights[..., :1]).any(-1)

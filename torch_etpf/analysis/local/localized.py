@@ -13,7 +13,7 @@ from torch_etpf.analysis.update import Update
 from torch_etpf.core.assembly import equally_weighted, rebatched
 from torch_etpf.core.context import Context
 from torch_etpf.core.copies import changed
-from torch_etpf.core.ensemble import Ensemble
+from torch_etpf.core.ensemble import Ensemble, unequally_weighted
 from torch_etpf.core.errors import NumericalError
 from torch_etpf.core.layout import Layout, at_sites, reflected
 from torch_etpf.core.memory import check_memory
@@ -158,8 +158,8 @@ def _site_memory(context: Context, depth: int) -> dict[str, Tensor]:
 
 def _assembled(update: Update, log_evidence: Tensor, informed: Tensor | None) -> Update:
     """The whole state's update from those of its sites, of which the `informed` had data."""
-    log_weights, depth = update.ensemble.log_weights, log_evidence.ndim
-    if not update.ensemble.equally_weighted and (log_weights != log_weights[..., :1]).any():
+    depth = log_evidence.ndim
+    if not update.ensemble.equally_weighted and unequally_weighted(update.ensemble).any():
         raise ValueError(
             "Localized needs an analysis that returns equal weights, since sites cannot each keep "
             "their own. Use EnsembleTransform(weights='equal') or ESRF(rotate=True)."

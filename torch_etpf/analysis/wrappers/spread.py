@@ -12,7 +12,7 @@ from torch_etpf.analysis.base import ClearWrapper
 from torch_etpf.analysis.update import Update
 from torch_etpf.core.checks import check_choice
 from torch_etpf.core.context import Context
-from torch_etpf.core.ensemble import Ensemble
+from torch_etpf.core.ensemble import Ensemble, unequally_weighted
 from torch_etpf.core.settings import Setting, read_setting, register_setting
 from torch_etpf.likelihood.bound import BoundLikelihood
 
@@ -85,8 +85,7 @@ class Rejuvenated(ClearWrapper):
             moved = shortcuts.rejuvenated(source, update.ensemble, draws, scale)
         if moved is None:
             # Decided for each entry, so that a weighted one does not change its batch-mates.
-            log_weights = update.ensemble.log_weights
-            orthogonal = (log_weights == log_weights[..., :1]).all(-1) & self.orthogonal
+            orthogonal = ~unequally_weighted(update.ensemble) & self.orthogonal
             noise = rejuvenation_noise(draws, source, update.ensemble, context, orthogonal)
             moved = particles + scale * noise
         return update.with_particles(moved)

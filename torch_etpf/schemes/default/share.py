@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torch_etpf.core.ensemble import unequally_weighted
 from torch_etpf.schemes.default.shape import clearly_not_gaussian, shape_ratio
 from torch_etpf.schemes.default.survey import NEGLIGIBLE, Survey
 
@@ -85,7 +86,7 @@ def _doubt(survey: Survey) -> Tensor:
     forecast, move = survey.forecast, survey.move
     # Noise would hide what the members were.
     members = move.origin if move is not None and survey.untouched else forecast.particles
-    weighted = (forecast.log_weights != forecast.log_weights[..., :1]).any(-1)
+    weighted = unequally_weighted(forecast)
     for entries, false_alarms in zip((first, doubted, skipped), _FALSE_ALARMS, strict=True):
         if entries.any():
             failed = clearly_not_gaussian(members[..., : survey.size], false_alarms)

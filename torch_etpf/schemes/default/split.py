@@ -13,7 +13,7 @@ from torch_etpf.analysis.updates.transform import EnsembleTransform
 from torch_etpf.analysis.weights import log_likelihoods, normalised
 from torch_etpf.core.assembly import reweighted, select_entries
 from torch_etpf.core.context import Context
-from torch_etpf.core.ensemble import Ensemble, effective_size
+from torch_etpf.core.ensemble import Ensemble, effective_size, unequally_weighted
 from torch_etpf.likelihood.bound import BoundLikelihood, weighted
 from torch_etpf.schemes.default.modes import transformed
 from torch_etpf.schemes.default.reach import at_the_edge
@@ -115,7 +115,7 @@ class Splitter:
         # Neither extra members nor a site's weights can be carried on.
         active = (remaining > 0) | (ensemble.size > size)
         if context.local and not ensemble.equally_weighted:
-            active = active | (ensemble.log_weights != ensemble.log_weights[..., :1]).any(-1)
+            active = active | unequally_weighted(ensemble)
         for step in range(_MAX_STEPS):
             if not active.any():
                 break

@@ -112,6 +112,24 @@ def test_a_damaged_checkpoint_costs_only_its_job_and_no_file(copied):
     assert (out / "results/A/notes.txt").read_text() == "mine"
 
 
+def test_a_deleted_checkpoint_costs_no_file(copied):
+    out, resume = copied("run")
+    before = contents(out)
+    (out / "results/A/estimates.csv").write_text("mine")
+    delete(checkpoint := out / "results/A/checkpoint.pt")
+    assert f"{checkpoint} is missing or damaged" in command(*resume).stderr
+    assert listing(kept := out / "replaced/1/results/A") == ["estimates.csv", "run.pt", "state.pt"]
+    assert (kept / "estimates.csv").read_text() == "mine"
+    assert contents(out) == before
+
+
+def test_a_job_that_never_began_has_lost_nothing(copied):
+    out, resume = copied("run")
+    shutil.rmtree(out / "results/A")
+    assert "Warning" not in command(*resume).stderr
+    assert not (out / "replaced").exists()
+
+
 def test_a_checkpoint_from_a_newer_release_is_left_alone(copied):
     out, resume = copied("run")
     torch.save(torch.load(path := out / "results/A/checkpoint.pt") | {"version": 99}, path)

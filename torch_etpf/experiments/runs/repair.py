@@ -1,5 +1,6 @@
 """Finding the files that a job has lost, and the least work that brings them back."""
 
+import contextlib
 from collections.abc import Callable
 from pathlib import Path
 
@@ -18,13 +19,14 @@ from torch_etpf.filtering import FilterState, Run
 from torch_etpf.io.stored import DamagedFileError
 from torch_etpf.training.checkpoint import BEST, LAST, read_checkpoint
 
-_RESULTS = ("checkpoint.pt", "parts", "run.pt", "state.pt", "estimates.csv")
+_PUBLISHED = ("run.pt", "state.pt", "estimates.csv")
+_RESULTS = ("checkpoint.pt", "parts", *_PUBLISHED)
 
 
 def repair_results(folder: Path, job: Job, experiment: Experiment) -> Checkpoint:
     """Rebuild a job's lost results from its run.pt, or start it anew. Returns its checkpoint."""
     home, saved = folder / "results" / job.name, _checkpoint(folder, job)
-    run, state, estimates = (home / name for name in ("run.pt", "state.pt", "estimates.csv"))
+    run, state, estimates = (home / name for name in _PUBLISHED)
     if not saved.finished:
         lost = [path for path in saved.part_files(home) if not _loads(path, Run.load)]
     elif writes_run(experiment):
@@ -65,12 +67,13 @@ def repair_training(folder: Path, job: Job) -> bool:
 
 def _checkpoint(folder: Path, job: Job) -> Checkpoint:
     home = folder / "results" / job.name
-    try:
-        return Checkpoint.load(home)
-    except DamagedFileError:
-        shelf = set_aside(folder, _results(folder, job))
-        _tell(home / "checkpoint.pt", "The job runs again.", shelf)
-        return Checkpoint()
+    path = home / "checkpoint.pt"
+    # A job that was killed before its first checkpoint may have a part and curves, but no more.
+    if path.exists() or not any((home / name).exists() for name in _PUBLISHED):
+        with contextlib.suppress(DamagedFileError):
+            return Checkpoint.load(home)
+    _tell(path, "The job runs again.", set_aside(folder, _results(folder, job)))
+    return Checkpoint()
 
 
 def _after_training(saved: Checkpoint, home: Path) -> Checkpoint:

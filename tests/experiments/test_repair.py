@@ -32,6 +32,11 @@ def delete(path):
     path.unlink()
 
 
+def written(out):
+    """When each job's results were written."""
+    return {path: path.stat().st_mtime_ns for path in out.glob("**/results/*/*")}
+
+
 def contents(out):
     """Every file that is the same whenever it is written."""
     files = (path for path in out.rglob("*.*") if path.suffix in (".pt", ".csv", ".toml"))
@@ -77,7 +82,6 @@ def copied(originals, tmp_path):
     ("name", "remedy"),
     [
         ("results/A/run.pt", "The job runs again"),
-        ("tensorboard/A/events*", "The job runs again"),
         ("results/A/state.pt", "It is rebuilt from run.pt"),
         ("results/A/estimates.csv", "It is rebuilt from run.pt"),
     ],
@@ -158,19 +162,19 @@ def test_a_lost_state_is_rebuilt_where_no_results_are_kept(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("name", "damage"),
+    ("names", "damage"),
     [
         ("trained/A/best.pt", delete),
         ("trained/A/best.pt", cut),
-        ("trained/A/last.pt", delete),
-        ("trained/A/last.pt", cut),
+        ("trained/A/last.pt trained/A/best.pt", delete),
+        ("trained/A/last.pt trained/A/best.pt", cut),
         ("trained/A/history.csv", cut),
         ("results/A/run.pt", delete),
         ("results/A/checkpoint.pt", cut),
         ("manifest.pt", cut),
     ],
 )
-def test_a_trainings_lost_file_is_rebuilt(copied, name, damage):
+def test_a_trainings_lost_file_is_rebuilt(copied, names, damage):
     out, resume = copied("train")
 
     def parameters():
@@ -178,10 +182,40 @@ def test_a_trainings_lost_file_is_rebuilt(copied, name, damage):
         return [{name: value.tolist() for name, value in model.items()} for model in saved]
 
     before = contents(out), parameters()
-    damage(out / name)
-    told = command(*resume).stderr
+    for name in names.split():
+        damage(out / name)
+    told, name = command(*resume).stderr, names.split()[0]
     assert f"Warning: {out / name} " in told and ("trained again" in told) == ("last" in name)
     assert (contents(out), parameters()) == before
+
+
+@pytest.mark.parametrize("damage", [cut, delete])
+def test_a_finished_training_needs_no_last_checkpoint(copied, damage):
+    out, resume = copied("train")
+    best = out / "trained/A/best.pt"
+    before = written(out), best.stat().st_mtime_ns
+    damage(out / "trained/A/last.pt")
+    assert "Warning" not in command(*resume).stderr
+    delete(out / "trained/A/history.csv")
+    assert "Without last.pt it cannot be rebuilt" in command(*resume).stderr
+    assert (written(out), best.stat().st_mtime_ns) == before
+
+
+def test_deleted_curves_cost_no_results(tmp_path):
+    analysis = ["ESRF", {"type": "Rejuvenated", "scale": {"sweep": [0.1, 0.2]}}]
+    config = write_config(
+        tmp_path,
+        simulation=SHORT,
+        methods=[{"name": "A", "analysis": analysis}],
+        tuning={"seeds": [5, 6]},
+        output={"figures": False},
+    )
+    command("run", config, "--out", out := tmp_path / "out")
+    before = written(out), contents(out)
+    for logs in ("tensorboard", "tuning/tensorboard"):
+        shutil.rmtree(out / logs)
+    command("run", config, "--out", out, "--resume")
+    assert (written(out), contents(out)) == before
 
 
 @pytest.mark.parametrize("damage", [cut, delete])

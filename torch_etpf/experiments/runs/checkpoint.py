@@ -31,7 +31,6 @@ class Checkpoint:
         learned: How training ended, for a job that has been trained.
         state: The filter's state, until the job has finished.
         earlier_rows: The cycles that release 0.1.0 ran, which did not write this field.
-        curves: The size of each of a finished job's event files, which hold no end mark.
     """
 
     cycle: int = 0
@@ -45,7 +44,6 @@ class Checkpoint:
     learned: dict[str, float] = field(default_factory=dict)
     state: dict[str, Any] | None = None
     earlier_rows: int = 0
-    curves: dict[str, int] = field(default_factory=dict)
 
     @classmethod
     def load(cls, folder: Path) -> Self:
@@ -54,7 +52,6 @@ class Checkpoint:
             return cls()
         record = load_record(folder / "checkpoint.pt", _KIND, _VERSION)
         record.setdefault("earlier_rows", record["cycle"])
-        record.setdefault("curves", {})
         return cls(**{name: record[name] for name in cls.__dataclass_fields__})
 
     def save(self, folder: Path) -> None:
@@ -98,9 +95,8 @@ class Checkpoint:
         """The files of the per-cycle results that are not yet joined."""
         return [_part(folder, first) for first in self.parts]
 
-    def finish(self, folder: Path, logs: Path) -> None:
+    def finish(self, folder: Path) -> None:
         """Mark the job as done, and drop what only a resumed job would need."""
-        self.curves = curve_sizes(logs)
         self.finished, self.parts, self.state = True, [], None
         self.save(folder)
         shutil.rmtree(folder / "parts", ignore_errors=True)
@@ -122,11 +118,6 @@ def writes_estimates(experiment: Experiment) -> bool:
     """Whether each job has an estimates.csv."""
     csv = experiment.output.csv
     return writes_run(experiment) and (bool(experiment.data_file) if csv is None else csv)
-
-
-def curve_sizes(logs: Path) -> dict[str, int]:
-    """The size of each of TensorBoard's files in `logs`, by name."""
-    return {path.name: path.stat().st_size for path in logs.glob("events.out.tfevents.*")}
 
 
 def _part(folder: Path, first_cycle: int) -> Path:

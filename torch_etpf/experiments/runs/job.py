@@ -45,7 +45,7 @@ class Filtering:
             finally:
                 with uninterrupted():
                     checkpoint.publish(home, self.problem.experiment)
-            checkpoint.finish(home, self.folder / "tensorboard" / job.name)
+            checkpoint.finish(home)
 
     def _advance(
         self, job: Job, home: Path, checkpoint: Checkpoint, report: Callable[[int], None]

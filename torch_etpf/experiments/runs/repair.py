@@ -7,12 +7,7 @@ from pathlib import Path
 from torch_etpf.experiments.config.schema import Experiment
 from torch_etpf.experiments.config.sweep import Job
 from torch_etpf.experiments.runs import display
-from torch_etpf.experiments.runs.checkpoint import (
-    Checkpoint,
-    curve_sizes,
-    writes_estimates,
-    writes_run,
-)
+from torch_etpf.experiments.runs.checkpoint import Checkpoint, writes_estimates, writes_run
 from torch_etpf.experiments.runs.replaced import set_aside
 from torch_etpf.experiments.runs.revisions import EARLIER_METHOD
 from torch_etpf.filtering import FilterState, Run
@@ -33,8 +28,6 @@ def repair_results(folder: Path, job: Job, experiment: Experiment) -> Checkpoint
         lost = [] if _loads(run, Run.load) else [run]
     else:
         lost = [] if _loads(state, FilterState.load) else [state]
-    if saved.finished and experiment.output.tensorboard:
-        lost += _lost_curves(folder / "tensorboard" / job.name, saved)
     if lost:
         _tell(lost[0], "The job runs again.", set_aside(folder, _results(folder, job)))
         return _after_training(saved, home)
@@ -49,10 +42,14 @@ def repair_results(folder: Path, job: Job, experiment: Experiment) -> Checkpoint
 
 
 def repair_training(folder: Path, job: Job) -> bool:
-    """Set aside what a training cannot go on from. Returns whether it is done, with every file."""
+    """Set aside what a training cannot go on from. Returns whether nothing is left to do."""
     home, learned = folder / "trained" / job.name, _checkpoint(folder, job).learned
     last, best, history = (home / name for name in (LAST, BEST, "history.csv"))
     if (learned or last.exists() or best.exists()) and not _loads(last, read_checkpoint):
+        if learned and _loads(best, read_checkpoint):  # all that scoring needs
+            if not _has_rows(history, learned["steps"]):
+                _tell(history, f"Without {LAST} it cannot be rebuilt.", None)
+            return True
         # The scores go too: they belong to these parameters.
         files = [*_results(folder, job), best, last, history, *_curves(home)]
         _tell(last, "The job is trained again.", set_aside(folder, files))
@@ -92,13 +89,7 @@ def _results(folder: Path, job: Job) -> list[Path]:
 
 
 def _curves(logs: Path) -> list[Path]:
-    return [logs / name for name in curve_sizes(logs)]
-
-
-def _lost_curves(logs: Path, saved: Checkpoint) -> list[Path]:
-    if not (sizes := curve_sizes(logs)):
-        return [logs]
-    return [logs / name for name, size in saved.curves.items() if sizes.get(name, -1) < size]
+    return list(logs.glob("events.out.tfevents.*"))
 
 
 def _loads(path: Path, load: Callable[[Path], object]) -> bool:

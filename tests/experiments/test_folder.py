@@ -18,7 +18,7 @@ def claim(tmp_path, monkeypatch):
 
     def claim(name, command="run", **flags):
         destination = Destination(**flags)
-        folder = destination.folder(name, command)
+        folder = destination.folder(experiment, name, command)
         with claimed(folder, experiment, name, command, destination):
             return folder.name
 

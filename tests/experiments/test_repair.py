@@ -2,6 +2,7 @@
 
 import shutil
 import tomllib
+from pathlib import Path
 
 import pytest
 import tomli_w
@@ -259,3 +260,34 @@ def test_a_new_method_cannot_take_an_earlier_ones_folder(tmp_path):
     assert "methods has changed" in refusal(*arguments("A:B", "a/b"))
     command(*arguments("a-b", "a/b", "A:B"))
     assert listing(tmp_path / "out/results") == ["A_B~2", "a-b", "a_b"]
+
+
+def test_another_configs_folder_without_a_manifest_is_passed_over(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    command("run", config := write_config(tmp_path, "e.toml", simulation=SHORT))
+    command("run", write_config(tmp_path, "e-2.toml", simulation=SHORT, members=9))
+    delete(tmp_path / "runs/e-2/manifest.pt")
+    assert f"Writing to {Path('runs/e')}\n" in command("run", config, "--resume").output
+    shutil.rmtree("runs/e")
+    assert "as its manifest.pt is lost" in refusal("run", config, "--resume")
+
+
+@pytest.mark.parametrize("lost", ["results", "trained"])
+def test_a_training_without_a_manifest_is_still_known_as_one(copied, lost):
+    out, resume = copied("train")
+    before = contents(out)
+    delete(out / "manifest.pt")
+    shutil.rmtree(out / lost)
+    assert "`torch-etpf train` wrote it" in refusal("run", *resume[1:])
+    command(*resume)
+    assert contents(out) == before
+
+
+def test_a_folder_without_manifest_and_checkpoints_is_still_ours(copied):
+    out, resume = copied("run")
+    before = contents(out)
+    for path in (out / "manifest.pt", *out.glob("results/*/checkpoint.pt")):
+        delete(path)
+    command(*resume)
+    assert contents(out) == before
+    assert (out / "replaced/1/results/A/run.pt").exists()

@@ -16,6 +16,7 @@ from torch_etpf.experiments.runs.manifest import (
     CONFIG,
     MANIFEST,
     Identity,
+    continues,
     holds_a_run,
     identity_of,
     read_manifest,
@@ -45,7 +46,7 @@ class Destination:
         if self.resume and self.overwrite:
             raise ValueError("Pass --resume or --overwrite, not both.")
 
-    def folder(self, name: str, command: str) -> Path:
+    def folder(self, experiment: Experiment, name: str, command: str) -> Path:
         """`out`, or else the last of runs/NAME, runs/NAME-2 and so on to go on in, or a new one."""
         if self.out is not None:
             return self.out.expanduser()
@@ -56,9 +57,14 @@ class Destination:
             if (found := numbered.fullmatch(path.name))
         )
         if self.resume or self.overwrite:
+            doubtful = []
             for _, path in reversed(taken):
                 if self._acts_on(path, name, command):
-                    return path
+                    if read_manifest(path) or continues(path, experiment, command):
+                        return path
+                    doubtful.append(path)
+            if doubtful:  # being told why it cannot be resumed is better than starting anew
+                return doubtful[0]
         after = max((number for number, _ in taken), default=1) + 1
         manifests = filter(None, (read_manifest(path) for _, path in taken))
         first = [] if any(author == name for author, _ in manifests) else [name]

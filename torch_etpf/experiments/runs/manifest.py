@@ -1,5 +1,6 @@
 """What an output folder was run with, and whether a config continues that run."""
 
+import contextlib
 import hashlib
 import json
 from pathlib import Path
@@ -10,6 +11,7 @@ from torch_etpf.experiments.config.reading import read_config
 from torch_etpf.experiments.config.schema import Experiment
 from torch_etpf.experiments.config.sweep import Job, expand
 from torch_etpf.experiments.runs import display
+from torch_etpf.experiments.runs.checkpoint import Checkpoint
 from torch_etpf.experiments.runs.replaced import set_aside
 from torch_etpf.io.stored import DamagedFileError, load_record, save_record
 from torch_etpf.training.checkpoint import BEST, LAST
@@ -40,12 +42,14 @@ def read_manifest(folder: Path) -> tuple[str, Identity] | None:
 
 def holds_a_run(folder: Path) -> bool:
     """Whether a command has written to `folder`, even if the manifest is gone."""
-    signs = (
+    signs = [
         MANIFEST,
         "results/*/checkpoint.pt",
         "tuning/results/*/checkpoint.pt",
         "trained/*/last.pt",
-    )
+    ]
+    if (folder / CONFIG).is_file():  # without it, these could be what a user's script saved
+        signs += ["results/*/run.pt", "results/*/state.pt", "trained/*/best.pt"]
     return any(path.is_file() for sign in signs for path in folder.glob(sign))
 
 
@@ -70,7 +74,8 @@ def identity_of(experiment: Experiment, command: str) -> Identity:
 
 def take_up(folder: Path, experiment: Experiment, identity: Identity) -> None:
     """Refuse a config that does not continue the run in `folder`, or set aside what it outdates."""
-    manifest, described = read_manifest(folder), _described(folder, identity["command"])
+    manifest, command = read_manifest(folder), identity["command"]
+    described = _described(folder, command if manifest else _writer(folder) or command)
     earlier = described if manifest is None else manifest[1]
     if earlier is None:
         raise ValueError(
@@ -95,10 +100,27 @@ def take_up(folder: Path, experiment: Experiment, identity: Identity) -> None:
         )
 
 
+def continues(folder: Path, experiment: Experiment, command: str) -> bool:
+    """Whether a config continues the run in a folder that has lost its manifest."""
+    earlier, now = _described(folder, _writer(folder) or command), identity_of(experiment, command)
+    return earlier is not None and (earlier == now or _only_adds_methods(earlier, now, experiment))
+
+
+def _writer(folder: Path) -> str | None:
+    """The command that wrote `folder`, if the jobs' files show it."""
+    if (folder / "trained").exists():
+        return "train"
+    writer = None
+    for path in folder.glob("results/*/checkpoint.pt"):
+        with contextlib.suppress(DamagedFileError):
+            if Checkpoint.load(path.parent).learned:
+                return "train"
+            writer = "run"
+    return writer
+
+
 def _described(folder: Path, command: str) -> Identity | None:
     """The identity of the folder's own config, if that can be read."""
-    if (folder / "results").exists():
-        command = "train" if (folder / "trained").exists() else "run"
     try:
         return identity_of(read_config(folder / CONFIG), command)
     except (ValueError, OSError):

@@ -52,7 +52,7 @@ def run_experiment(experiment: Experiment, name: str, options: Options) -> Resul
     problem, jobs = Problem(experiment, str(options.workers.own_device())), expand(experiment)
     cycles = check_jobs(problem, jobs, here=options.workers.scheduler is None)
     with options.workers.cluster() as cluster, contextlib.ExitStack() as held:
-        folder = options.destination.folder(name, "run")
+        folder = options.destination.folder(experiment, name, "run")
         held.enter_context(claimed(folder, experiment, name, "run", options.destination))
         display.say(f"Writing to {folder}")
         tried = []

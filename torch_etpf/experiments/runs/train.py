@@ -40,7 +40,7 @@ def train_experiment(experiment: Experiment, name: str, options: Options) -> Res
     with options.workers.cluster() as cluster, contextlib.ExitStack() as held:
 
         def claim() -> Path:
-            folder = options.destination.folder(name, "train")
+            folder = options.destination.folder(experiment, name, "train")
             held.enter_context(claimed(folder, experiment, name, "train", options.destination))
             display.say(f"Writing to {folder}")
             return folder

@@ -1,10 +1,12 @@
 """Small configs, and the command called in this process or in its own."""
 
+import logging
 import subprocess
 import sys
 from pathlib import Path
 
 import pandas as pd
+import pytest
 import tomli_w
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from typer.testing import CliRunner
@@ -85,3 +87,16 @@ def logged(folder, tag):
 
 def listing(folder):
     return sorted(path.name for path in folder.iterdir())
+
+
+def thread_cluster(workers, threads=1):
+    """A Dask cluster on the loopback address, whose workers are threads of this process."""
+    return pytest.importorskip("distributed").LocalCluster(
+        n_workers=workers,
+        threads_per_worker=threads,
+        processes=False,
+        protocol="tcp://",
+        host="127.0.0.1",
+        dashboard_address="127.0.0.1:0",
+        silence_logs=logging.CRITICAL,
+    )

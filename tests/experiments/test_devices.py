@@ -1,13 +1,12 @@
 """`--device` with workers. The GPUs are mocks, and the workers are threads of this process."""
 
 import contextlib
-import logging
 import threading
 
 import pytest
 import torch
 
-from tests.experiments.support import command, refusal, summary, write_config
+from tests.experiments.support import command, refusal, summary, thread_cluster, write_config
 from torch_etpf.experiments.runs import cluster
 from torch_etpf.experiments.runs.job import Filtering
 
@@ -16,15 +15,7 @@ distributed = pytest.importorskip("distributed")
 
 @pytest.fixture(scope="module")
 def three_workers():
-    with distributed.LocalCluster(
-        n_workers=3,
-        threads_per_worker=1,
-        processes=False,
-        protocol="tcp://",
-        host="127.0.0.1",
-        dashboard_address="127.0.0.1:0",
-        silence_logs=logging.CRITICAL,
-    ) as workers:
+    with thread_cluster(3) as workers:
         yield workers
 
 

@@ -1,4 +1,3 @@
-import logging
 import sys
 
 import pandas as pd
@@ -11,6 +10,7 @@ from tests.experiments.support import (
     logged,
     refusal,
     summary,
+    thread_cluster,
     write_config,
 )
 from torch_etpf.experiments.config.reading import read_config
@@ -100,18 +100,9 @@ def test_a_killed_worker_loses_and_doubles_nothing(tmp_path):
 
 
 def test_a_users_scheduler_with_one_failing_job(tmp_path):
-    distributed = pytest.importorskip("distributed")
     methods = [{"name": "cut", "dynamics": accident(tmp_path, "crash")}, inflated(1.0)]
     config, out = write_config(tmp_path, methods=methods, output=LEAN), tmp_path / "out"
-    with distributed.LocalCluster(
-        n_workers=1,
-        threads_per_worker=1,
-        processes=False,
-        protocol="tcp://",
-        host="127.0.0.1",
-        dashboard_address="127.0.0.1:0",
-        silence_logs=logging.CRITICAL,
-    ) as cluster:
+    with thread_cluster(1) as cluster:
         arguments = ("run", config, "--out", out, "--scheduler", cluster.scheduler_address)
         command(*arguments, code=1)
         assert summary(out).status.tolist() == ["failed"] * 2 + ["finished"] * 2

@@ -99,7 +99,7 @@ def _is_doubtful(table: Table, time: list[int]) -> bool:
 
 
 def _check_no_dates(table: Table, time: list[int]) -> None:
-    for column in filter(defaults.holds_dates, table.columns):
+    if column := next(filter(defaults.holds_dates, table.columns), None):
         raise ValueError(
             f"{table.columns[time[0]].name!r} comes first, but {column.name!r} holds dates. Name "
             "the time with time=."

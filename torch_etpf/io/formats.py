@@ -81,11 +81,7 @@ def _check_not_refused(data: bytes) -> None:
 def _table_in_zip(data: bytes, member: str | int | None) -> bytes:
     """The chosen file, or the only one that is no description. A workbook stays as it is."""
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
-        # zipfile never unpacks more than the sizes that the archive states.
         if "[Content_Types].xml" in archive.namelist():
-            sources.check_size(
-                sum(p.file_size for p in archive.infolist()), "The workbook unpacks to"
-            )
             return data
         files = {p: PurePosixPath(p.filename).name for p in archive.infolist() if not p.is_dir()}
         tables = [part for part, name in files.items() if not _DESCRIPTIONS.fullmatch(name)]
@@ -99,9 +95,6 @@ def _table_in_zip(data: bytes, member: str | int | None) -> bytes:
                 if tables
                 else "The archive holds no table."
             )
+        # zipfile never unpacks more than the size that the archive states.
         sources.check_size(chosen[0].file_size, "The file unpacks to")
-        inner = archive.read(chosen[0])
-    if inner.startswith(_ZIP):
-        with zipfile.ZipFile(io.BytesIO(inner)) as book:
-            sources.check_size(sum(p.file_size for p in book.infolist()), "The workbook unpacks to")
-    return inner
+        return archive.read(chosen[0])

@@ -27,14 +27,10 @@ def read_parquet(data: bytes) -> pd.DataFrame:
 
     try:
         metadata = pyarrow.parquet.read_metadata(io.BytesIO(data))
-        count = metadata.num_rows * metadata.num_columns
-    except (OSError, pyarrow.ArrowException) as error:
-        raise ValueError(f"The parquet file is damaged or cut short: {error}") from error
-    check_cells(count)
-    try:
+        check_cells(metadata.num_rows * metadata.num_columns)
         return pd.read_parquet(io.BytesIO(data), engine="pyarrow")
     except (OSError, pyarrow.ArrowException) as error:
-        raise ValueError(f"The parquet file is damaged: {error}") from error
+        raise ValueError(f"The parquet file is damaged or cut short: {error}") from error
 
 
 def frame_table(data: Any, request: Request) -> tuple[Table, Request]:

@@ -72,8 +72,7 @@ def is_names(cells: Cells) -> bool:
 
 def is_surely_units(cells: Cells) -> bool:
     """Whether the row holds units in brackets, or the columns' formats."""
-    is_formats = all(map(_FORMAT.fullmatch, filter(None, cells))) and cells[0][:1].isdigit()
-    return is_formats or all(map(_UNIT.fullmatch, cells[1:]))
+    return _is_formats(cells) or all(map(_UNIT.fullmatch, cells[1:]))
 
 
 def gives_time_unit(cells: Cells, header: Cells) -> bool:
@@ -86,7 +85,7 @@ def may_be_units(cells: Cells, header: Cells) -> bool:
     """Whether a row right below the header describes the columns."""
     if _has_data(cells):
         return gives_time_unit(cells, header)  # a pure number's unit is 1
-    return not cells[0][:1].isdigit() or all(map(_FORMAT.fullmatch, filter(None, cells)))
+    return not cells[0][:1].isdigit() or _is_formats(cells)
 
 
 def is_remark(cells: Cells, labelled: bool) -> bool:
@@ -115,3 +114,7 @@ def is_footnote(cells: Cells, labelled: bool, is_ragged: bool) -> bool:
 
 def _has_data(cells: Cells) -> bool:
     return any(is_data(cell) or is_formula(cell) for cell in cells)
+
+
+def _is_formats(cells: Cells) -> bool:
+    return cells[0][:1].isdigit() and all(map(_FORMAT.fullmatch, filter(None, cells)))

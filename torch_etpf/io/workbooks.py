@@ -16,7 +16,7 @@ from typing import Any
 import openpyxl
 
 from torch_etpf.io.cells import StoredNumber, duration_text
-from torch_etpf.io.sources import Row, check_cells
+from torch_etpf.io.sources import Row, check_cells, check_size
 
 _NEVER_COMPUTED = re.compile(rb"""fullCalcOnLoad=["'](1|true)""")
 # How a stored 0 reads, by the cell's format.
@@ -27,6 +27,9 @@ def read_sheets(data: bytes, sheet: str | int | None) -> dict[str, list[Row]]:
     """The rows of the chosen sheet, or of every visible one, by the sheet's name."""
     with _reading():
         archive = zipfile.ZipFile(io.BytesIO(data))
+    # zipfile never unpacks more than these sizes.
+    check_size(sum(part.file_size for part in archive.infolist()), "The workbook unpacks to")
+    with _reading():
         # openpyxl reports this flag as set where the file does not have it.
         books = (name for name in archive.namelist() if name.endswith("workbook.xml"))
         is_stale = any(_NEVER_COMPUTED.search(archive.read(name)) for name in books)

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torch_etpf.core.ensemble import Ensemble
 from torch_etpf.core.linalg import safe_sqrt
+from torch_etpf.core.ordered_sums import cumulative_mass
 
 
 def rmse(ensemble: Ensemble, truth: Tensor) -> Tensor:
@@ -61,9 +62,9 @@ def quantiles(ensemble: Ensemble, levels: Sequence[float]) -> Tensor:
 
 
 def _cumulative(weights: Tensor, ensemble: Ensemble) -> Tensor:
-    """The running sums of the weights, without CUDA's `cumsum`, which varies from run to run."""
+    """The running sums of the weights. Equal ones are counted, so that no round-off builds up."""
     if not ensemble.equally_weighted:
-        return weights.cpu().cumsum(-1).to(weights.device)
+        return cumulative_mass(weights)
     counts = torch.arange(1, ensemble.size + 1, dtype=weights.dtype, device=weights.device)
     return (counts / ensemble.size).expand_as(weights)
 

@@ -5,6 +5,7 @@ import gzip
 import io
 import lzma
 import math
+import runpy
 import sys
 import tarfile
 import zipfile
@@ -15,7 +16,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 
-from torch_etpf.io import sources
+from torch_etpf.io import formats, sources
 
 TABLE = b"t,y\n1,2.5\n2,3.5\n"
 DATES = pd.to_datetime(["2020-02-28", "2020-02-29", "2020-03-02"])
@@ -130,3 +131,9 @@ def test_what_netcdf_counts_as_missing_is_missing(read, tmp_path, dtype, attribu
             level[1] = gap
     values = read((tmp_path / "gaps.nc").read_bytes()).values[:, 0]
     np.testing.assert_allclose(values, [1, math.nan, 3])
+
+
+def test_plain_text_needs_no_codec(monkeypatch):
+    monkeypatch.setitem(sys.modules, "lzma", None)
+    monkeypatch.setitem(sys.modules, "bz2", None)
+    assert runpy.run_path(formats.__file__)["unpacked"](TABLE, None) == ("text", TABLE)

@@ -1,27 +1,19 @@
 """Tells a file's format by its bytes, and unpacks a compressed one."""
 
-import bz2
-import gzip
 import importlib
 import io
-import lzma
 import re
 import zipfile
-import zlib
-from collections.abc import Callable
 from pathlib import PurePosixPath
-from typing import IO, Any, Literal
+from typing import Literal
 
 from torch_etpf.io import sources
 
 Format = Literal["text", "xlsx", "netcdf", "parquet"]
 
 _ZIP = b"PK\x03\x04"
-_COMPRESSED: dict[bytes, Callable[[IO[bytes]], Any]] = {
-    rb"\x1f\x8b": gzip.open,
-    rb"BZh\d1AY&SY": bz2.open,
-    rb"\xfd7zXZ": lzma.open,
-}
+# Imported at need: a Python may be built without bz2 or lzma.
+_COMPRESSED = {rb"\x1f\x8b": "gzip", rb"BZh\d1AY&SY": "bz2", rb"\xfd7zXZ": "lzma"}
 _AS_TABLE = "Save it as xlsx or CSV"
 _FROM_ARRAYS = "Load it, and build Observations from the arrays"
 _REFUSED = {
@@ -38,21 +30,22 @@ _REFUSED = {
     rb"(?i)\s*<(!doctype|html|\?xml)": "a web page or XML. Download the table itself",
 }
 _DESCRIPTIONS = re.compile(r"\..*|(readme|licen[cs]e).*|.*\.(md|json|xml|pdf|html?)", re.IGNORECASE)
-_DAMAGE = (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, RuntimeError)
 
 
 def unpacked(data: bytes, member: str | int | None) -> tuple[Format, bytes]:
     """The format and the bytes of the file, or of the one inside. `member` picks one of a zip."""
     try:
-        for start, opener in _COMPRESSED.items():
+        for start, module in _COMPRESSED.items():
             if re.match(start, data):
-                with opener(io.BytesIO(data)) as stream:
+                with importlib.import_module(module).open(io.BytesIO(data)) as stream:
                     data = stream.read(sources.MAX_BYTES + 1)
                 sources.check_size(len(data), "The file unpacks to more than")
         _check_not_refused(data)
         if data.startswith(_ZIP):
             data = _table_in_zip(data, member)
-    except _DAMAGE as error:
+    except (ValueError, ImportError, MemoryError):
+        raise
+    except Exception as error:  # each codec has errors of its own
         raise ValueError(f"The archive is damaged, cut short or encrypted: {error}") from error
     _check_not_refused(data)
     if data.startswith(_ZIP):

@@ -1,7 +1,7 @@
 """What the components of an ensemble's members are."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import KW_ONLY, dataclass, replace
 
 import torch
 from torch import Tensor
@@ -16,7 +16,7 @@ from torch_etpf.core.sites import Sites
 class Layout:
     """What a layer may know about the components of its members, as `context.layout`.
 
-    Names and bounds are those of the whole state, also at a site of `Localized`.
+    Names, bounds and places are those of the whole state, also at a site of `Localized`.
 
     Attributes:
         names: The names of the present state's components, where they are known.
@@ -25,6 +25,9 @@ class Layout:
         extra: How many components follow the state's, such as the draws of a scheme's noise.
         local: Whether the first batch dimension counts sites. Each owns only its first component,
             and its others are predicted observations.
+        counts: The places of the components that are whole numbers.
+        angles: The places of those that lie on a circle. An analysis gets them unwrapped.
+        accumulators: The places of those from which each forecast starts at 0.
     """
 
     names: tuple[str, ...] | None = None
@@ -33,6 +36,11 @@ class Layout:
     extra: int = 0
     local: bool = False
     _sites: Sites | None = None
+    _: KW_ONLY
+    counts: tuple[int, ...] = ()
+    angles: tuple[int, ...] = ()
+    accumulators: tuple[int, ...] = ()
+    _typed: bool = False  # whether the user has said what values each may take
 
     def owned(self, members: Tensor) -> Tensor:
         """The components whose update is kept: all of them, or a site's first."""

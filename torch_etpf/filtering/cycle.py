@@ -1,13 +1,15 @@
 """The record of one forecast and analysis."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass, field
 
 from torch import Tensor
 
 from torch_etpf.core.ensemble import Ensemble
+from torch_etpf.core.layout import Layout
 from torch_etpf.core.observations import Observation
 from torch_etpf.core.streams import Seed
+from torch_etpf.filtering.observer import Observer
 from torch_etpf.likelihood.bound import BoundLikelihood
 
 
@@ -25,6 +27,7 @@ class Cycle:
         likelihood: The bound likelihood of these members, or None when the whole row is missing.
         failed: The mask of batch entries that have failed, or None when there are none.
         seed: The filter's seed, or one per batch entry. It breaks ties in the truth's rank.
+        layout: What the members' components are.
     """
 
     number: int
@@ -36,3 +39,6 @@ class Cycle:
     likelihood: BoundLikelihood | None
     failed: Tensor | None = None
     seed: Seed = 0
+    _: KW_ONLY
+    layout: Layout = field(default=Layout())
+    _observer: Observer | None = None

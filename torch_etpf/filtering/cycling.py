@@ -18,6 +18,7 @@ from torch_etpf.dynamics.transition import Transition
 from torch_etpf.filtering.checks import checked_outcome
 from torch_etpf.filtering.cycle import Cycle
 from torch_etpf.filtering.failures import locate, with_failures, with_stand_ins
+from torch_etpf.filtering.observer import Observer
 from torch_etpf.filtering.scoring.doubts import with_doubts
 from torch_etpf.filtering.state import FilterState, PastRow, failed_entries
 from torch_etpf.likelihood.bound import BoundLikelihood
@@ -46,6 +47,7 @@ class Cycler:
         self.dynamics, self.likelihood, self.scheme = dynamics, likelihood, scheme
         self.lag = check_count(scheme.lag, "A scheme's lag", 0)
         self.described = scheme.describe_layout(layout, size)
+        self.observer = Observer(likelihood, functools.partial(present, self.described))
         self.blank, self.tolerant = Context().with_layout(layout), tolerant
 
     def __call__(self, state: FilterState, row: Observation) -> tuple[FilterState, Cycle]:
@@ -95,7 +97,17 @@ class Cycler:
         )
         evidence, diagnostics = update.log_evidence, update.diagnostics
         return after, Cycle(
-            number, row, forecast, analysis, evidence, diagnostics, bound, failed, state.seed
+            number,
+            row,
+            forecast,
+            analysis,
+            evidence,
+            diagnostics,
+            bound,
+            failed,
+            state.seed,
+            layout=self.described,
+            _observer=self.observer,
         )
 
     def _context(

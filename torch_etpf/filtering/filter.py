@@ -3,14 +3,15 @@
 import contextlib
 import math
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
 from typing import Any, Literal
 
 import torch
 from torch import nn
 
 from torch_etpf.core.checks import checked_module
+from torch_etpf.core.components import Components, declared_layout
 from torch_etpf.core.ensemble import Ensemble
-from torch_etpf.core.layout import Layout
 from torch_etpf.core.observations import Observation, Observations, checked_times
 from torch_etpf.core.streams import checked_seed
 from torch_etpf.filtering.checks import check_call, check_row
@@ -35,10 +36,21 @@ class Filter(Placed):
         dynamics: Moves the members in time.
         likelihood: Relates an observation to the state.
         analysis: The Bayes update, or a `Scheme` for the whole cycle; `Recommended()` by default.
+        components: The state's names in order, or a dictionary from each name to the values that
+            it may take: `"real"`, `"positive"` (0 or more), `"count"`, `"angle"` (in radians) or
+            `(lower, upper)`.
+        accumulators: The names of the components from which every forecast starts at 0, such as
+            the cases since the last row.
     """
 
     def __init__(
-        self, dynamics: nn.Module, likelihood: nn.Module, analysis: nn.Module | None = None
+        self,
+        dynamics: nn.Module,
+        likelihood: nn.Module,
+        analysis: nn.Module | None = None,
+        *,
+        components: Components | None = None,
+        accumulators: Iterable[str] = (),
     ) -> None:
         super().__init__()
         self.dynamics = checked_module(dynamics, "dynamics")
@@ -46,6 +58,7 @@ class Filter(Placed):
             raise ValueError("likelihood must have a method given(y), as GaussianLikelihood has.")
         self.likelihood = likelihood
         self.analysis = Recommended() if analysis is None else checked_module(analysis, "analysis")
+        self._layout = declared_layout(components, accumulators)
         # Applied at each call, so that `analysis` stays the user's own and can be replaced.
         self._scheme_for: Callable[[nn.Module], Scheme] = as_scheme
 
@@ -108,7 +121,7 @@ class Filter(Placed):
             check_row(observations[0], state.ensemble)
         callbacks = [callbacks] if callable(callbacks) else list(callbacks)
         direct = getattr(self.likelihood, "operator", ...) is None
-        names = observations.names if direct else None
+        names = self._layout.names or (observations.names if direct else None)
         cycler = self._cycler(state, on_failure, names)
         recorder = Recorder(state, observations, keep, quantiles, names)
         try:
@@ -148,15 +161,16 @@ class Filter(Placed):
     ) -> Cycler:
         check_placement(self, state.ensemble.particles.device)
         scheme, size = self._scheme_for(self.analysis), state.ensemble.particles.shape[-1]
+        layout = replace(self._layout, names=names) if names else self._layout
         return Cycler(
-            self.dynamics, self.likelihood, scheme, Layout(names), size, on_failure == "continue"
+            self.dynamics, self.likelihood, scheme, layout, size, on_failure == "continue"
         )
 
 
 def with_scheme(model: Filter, scheme_for: Callable[[nn.Module], Scheme]) -> Filter:
     """A filter of the same modules, which runs its analysis in the scheme that it is given."""
     other = Filter(model.dynamics, model.likelihood, model.analysis)
-    other._scheme_for = scheme_for
+    other._scheme_for, other._layout = scheme_for, getattr(model, "_layout", other._layout)
     if isinstance(model, Placed):
         other._moved_to = model._moved_to
     return other

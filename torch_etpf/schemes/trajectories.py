@@ -39,7 +39,19 @@ class Trajectories(Scheme):
         return self.scheme.describe_layout(self._with_earlier(layout, size), size)
 
     def _with_earlier(self, layout: Layout, size: int) -> Layout:
-        return replace(layout, earlier=size - size // self.length)
+        one = size // self.length
+
+        def repeated(places: tuple[int, ...]) -> tuple[int, ...]:
+            return tuple(first + place for first in range(0, size, one) for place in places)
+
+        bounds = layout.bounds
+        return replace(
+            layout,
+            earlier=size - one,
+            bounds=bounds and (bounds[0].tile(self.length), bounds[1].tile(self.length)),
+            counts=repeated(layout.counts),
+            angles=repeated(layout.angles),
+        )
 
 
 def _lengthened(leg: Leg, size: int, whole: int) -> Leg:

@@ -1,0 +1,20 @@
+"""What the sensors would read of any members."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from torch import Tensor
+
+
+@dataclass(frozen=True, eq=False)
+class Observer:
+    """A filter's likelihood, for rows with or without data.
+
+    Attributes:
+        likelihood: The user's module.
+        seen: Maps whole members to what the likelihood may see: the present state, in its range.
+    """
+
+    likelihood: Any
+    seen: Callable[[Tensor], Tensor]

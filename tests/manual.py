@@ -1,8 +1,13 @@
-"""The classes that docs/components.md shows, so that the contract tests hold them too."""
+"""The manual's code for other tests: the classes of docs/components.md, and whole pages."""
 
 import ast
+import contextlib
+import functools
 import re
+import tempfile
 from pathlib import Path
+
+import matplotlib
 
 ROOT = Path(__file__).parents[1]
 EXAMPLE = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
@@ -18,3 +23,15 @@ def _definitions():
 
 # As members of this module, they can be pickled.
 exec(_definitions())
+
+
+@functools.cache
+def executed(page):
+    """The names that a page's examples define, after running them once in an empty folder."""
+    matplotlib.use("agg")
+    namespace = {"__name__": "example"}
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+        for example in EXAMPLE.findall((ROOT / "docs" / page).read_text(encoding="utf-8")):
+            exec(compile(example, page, "exec"), namespace)
+        namespace["pictures"] = sorted(path.name for path in Path().glob("*.png"))
+    return namespace

@@ -8,7 +8,8 @@ from tests.manual import EXAMPLE, ROOT
 PAGES = [
     page
     for page in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-    if EXAMPLE.search(page.read_text(encoding="utf-8"))
+    # The worked examples have tests of their own.
+    if EXAMPLE.search(page.read_text(encoding="utf-8")) and not page.name.startswith("example-")
 ]
 
 

@@ -11,6 +11,7 @@ from torch_etpf.core.assembly import rebatched
 from torch_etpf.core.context import Context
 from torch_etpf.core.ensemble import Ensemble, covariance_scale
 from torch_etpf.core.linalg import safe_sqrt
+from torch_etpf.core.ranges import with_columns
 from torch_etpf.likelihood.form import GaussianForm
 
 # In multiples of the threshold: the most that one cycle counts for, where outliers are expected.
@@ -56,6 +57,8 @@ class Surprise:
         limit = predicted * (self.count * excess).clamp_max(30.0).expm1()
         amplitude = safe_sqrt(torch.minimum(excess / 2, limit))[..., None, None]
         noise = _noise_where(tripped, self.forecast, self.innovation, context)
+        if context.layout.counts:
+            noise = with_columns(noise, context.layout.counts, 0.0)
         return self.forecast.with_particles(self.forecast.particles + amplitude * noise)
 
 

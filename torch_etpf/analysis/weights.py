@@ -41,7 +41,8 @@ def normalised(log_joint: Tensor) -> tuple[Tensor, Tensor]:
         impossible = (log_joint == -torch.inf).all(-1).any()
         cause = "zero for every member" if impossible else "NaN or infinite for some members"
         raise NumericalError(
-            f"The likelihood is {cause}. Check the observation and the operator.",
+            f"The likelihood is {cause}. Check the observation and the operator. If it needs "
+            "values in a range, declare that with Filter(components=).",
             ~log_total.isfinite(),
         )
     return log_weights, log_total

@@ -48,6 +48,7 @@ class Context:
     _add_noise: Callable[[Tensor, GaussianLaw, "Context"], Tensor] | None = field(
         default=None, repr=False
     )
+    _bring_back: Callable[[Tensor], Tensor] | None = field(default=None, repr=False)
 
     @property
     def layout(self) -> Layout:
@@ -114,3 +115,8 @@ def observation_draws(context: Context, name: str, shape: Sequence[int], like: T
     if sites is None or shape[-1] != sites.components.shape[-1]:
         return context.normal(name, shape, like)
     return sites.gather(context.normal(name, (1, *shape[1:-1], sites.count), like)[0])
+
+
+def brought_back(members: Tensor, context: Context) -> Tensor:
+    """The members after one of a forecast's steps, with the values that their layout allows."""
+    return members if context._bring_back is None else context._bring_back(members)

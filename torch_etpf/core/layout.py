@@ -1,6 +1,5 @@
 """What the components of an ensemble's members are."""
 
-import math
 from dataclasses import KW_ONLY, dataclass, replace
 
 import torch
@@ -56,9 +55,9 @@ class Layout:
         """
         if not isinstance(value, Tensor) or value.shape[-1:] <= (1,):
             return per_component(value, members, name)
-        if value.shape[-1] == _size(self, members) - self.extra:
+        if value.shape[-1] == whole_size(self, members) - self.extra:
             value = pad(value, (0, self.extra), value=neutral)
-        return _lined_up(self, value, members, name)
+        return lined_up(self, value, members, name)
 
 
 def directions(layout: Layout, size: int) -> int:
@@ -71,49 +70,36 @@ def at_sites(layout: Layout, sites: Sites) -> Layout:
     return replace(layout, local=True, _sites=sites)
 
 
+def of_trajectories(layout: Layout, size: int) -> Layout:
+    """What is declared of one state, repeated for all that members of `size` components hold."""
+    one = len(layout.names or ()) or size
+    if one == size or not layout._typed:
+        return layout
+
+    def repeated(places: tuple[int, ...]) -> tuple[int, ...]:
+        return tuple(first + place for first in range(0, size, one) for place in places)
+
+    bounds = layout.bounds and (
+        layout.bounds[0].tile(size // one),
+        layout.bounds[1].tile(size // one),
+    )
+    return replace(
+        layout, bounds=bounds, counts=repeated(layout.counts), angles=repeated(layout.angles)
+    )
+
+
 def sites_of(layout: Layout) -> Sites | None:
     """The sites of `Localized`, inside it."""
     return layout._sites
 
 
-def narrowed(layout: Layout, lower: Tensor, upper: Tensor) -> Layout:
-    """The layout that allows only values that also lie within these bounds."""
-    if layout.bounds is not None:
-        lower = torch.maximum(lower, layout.bounds[0].to(lower))
-        upper = torch.minimum(upper, layout.bounds[1].to(upper))
-    return replace(layout, bounds=(lower, upper))
-
-
-def reflected(layout: Layout, members: Tensor) -> Tensor:
-    """The members, with each value that lies past a bound mirrored back inside."""
-    if layout.bounds is None:
-        return members
-    own = layout.owned(members)
-    size = _size(layout, own) - layout.extra
-    if (count := max(map(torch.numel, layout.bounds))) not in (1, size):
-        raise ValueError(f"There are bounds for {count} components, but the state has {size}.")
-    lower, upper = (
-        _lined_up(
-            layout, pad(bound.to(own).expand(size), (0, layout.extra), value=none), own, "A bound"
-        )
-        for bound, none in zip(layout.bounds, (-math.inf, math.inf), strict=True)
-    )
-    nearest = own.clamp(lower, upper)
-    inside = (nearest + (nearest - own)).clamp(lower, upper)
-    return torch.cat([inside, members[..., 1:]], -1) if layout.local else inside
-
-
-def present(layout: Layout, members: Tensor) -> Tensor:
-    """The present state within its bounds: what a likelihood sees of whole members."""
-    return reflected(layout, members)[..., : members.shape[-1] - layout.earlier]
-
-
-def _size(layout: Layout, members: Tensor) -> int:
+def whole_size(layout: Layout, members: Tensor) -> int:
     """The number of components of the whole problem, of which `members` may be the sites."""
     return members.shape[-1] if layout._sites is None else layout._sites.size
 
 
-def _lined_up(layout: Layout, value: Tensor, members: Tensor, name: str) -> Tensor:
+def lined_up(layout: Layout, value: Tensor, members: Tensor, name: str) -> Tensor:
+    """One value for each component of the whole problem, shaped to broadcast over `members`."""
     if layout._sites is None:
         return torch.as_tensor(per_component(value, members, name), device=value.device)
     whole = (*members.shape[1:-2], layout._sites.size)

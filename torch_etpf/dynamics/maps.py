@@ -5,7 +5,7 @@ from collections.abc import Callable
 from torch import Tensor, nn
 
 from torch_etpf.core.checks import checked_positive
-from torch_etpf.core.context import Context
+from torch_etpf.core.context import Context, brought_back
 from torch_etpf.core.copies import changed
 from torch_etpf.dynamics.calls import Caller, checked_members, time_tensor
 from torch_etpf.dynamics.noise import GaussianNoise, checked_noise
@@ -48,7 +48,7 @@ class MapDynamics(nn.Module):
         transition = self._caller.bind(self.transition, context, particles)
         for index in range(count):
             time = time_tensor(start + index * self.step_size, particles)
-            particles = transition(time, particles)
+            particles = brought_back(transition(time, particles), context)
             if self.noise is not None:
                 after = changed(context, time=start + (index + 1) * self.step_size)
                 particles = self.noise(particles, self.step_size, after)

@@ -6,6 +6,7 @@ from torch_etpf.core.context import Context, DrawNoise, independent_draws
 from torch_etpf.core.law import GaussianLaw
 from torch_etpf.core.move import Split
 from torch_etpf.core.streams import RandomStreams
+from torch_etpf.dynamics.keeper import Keeper
 
 Draws = Tensor | DrawNoise | None
 
@@ -20,8 +21,10 @@ class OpenNoise:
         shared: Whether all of it was on the whole state, with one law for every member.
     """
 
-    def __init__(self, particles: Tensor, draws: Draws, streams: RandomStreams) -> None:
-        self.draws, self.streams = draws, streams
+    def __init__(
+        self, particles: Tensor, draws: Draws, streams: RandomStreams, keeper: Keeper | None
+    ) -> None:
+        self.draws, self.streams, self.keeper = draws, streams, keeper
         self.used, self.drawn, self.shared = 0, 0, True
         self.last: tuple[Tensor, GaussianLaw, Tensor, Tensor] | None = None
         self.stretch_start = particles
@@ -31,7 +34,7 @@ class OpenNoise:
         earlier = self.streams.count
         draws = self._draws_for(members, law, context)
         self.drawn += self.streams.count - earlier
-        noisy = law.added(members, draws)
+        noisy = self._noisy(members, law, draws)
         self.last = members, law, draws, noisy
         whole = members.shape == self.stretch_start.shape
         self.shared &= whole and law.is_shared(members)
@@ -60,8 +63,15 @@ class OpenNoise:
             return None
         members, law, draws, noisy = self.last
         # The dynamics may have gone on after the noise, also in place.
-        untouched = result is noisy and law.added(members, draws).equal(result)
+        untouched = result is noisy and self._noisy(members, law, draws).equal(result)
         return (members, law) if untouched else None
+
+    def _noisy(self, members: Tensor, law: GaussianLaw, draws: Tensor) -> Tensor:
+        noisy = law.added(members, draws)
+        if self.keeper is None:
+            return noisy
+        self.keeper.check_noise(members, noisy)
+        return self.keeper.brought_back(noisy)
 
     def _draws_for(self, members: Tensor, law: GaussianLaw, context: Context) -> Tensor:
         shape = (*members.shape[:-1], law.width(members))

@@ -13,10 +13,17 @@ from torch_etpf.core.context import Context, independent_draws
 from torch_etpf.core.copies import changed
 from torch_etpf.core.law import GaussianLaw
 from torch_etpf.core.move import Move, Split
+from torch_etpf.core.ranges import restricts
 from torch_etpf.core.streams import RandomStreams
+from torch_etpf.dynamics.keeper import Keeper
 from torch_etpf.dynamics.open_noise import Draws, OpenNoise
 
 Time = float | Tensor
+
+_NOT_FINITE = (
+    "Try a smaller step_size, and check the model. If it needs values in a range, declare that "
+    "with Filter(components=)."
+)
 
 
 class Transition:
@@ -24,15 +31,18 @@ class Transition:
 
     Every call uses the same random numbers, so members can be moved and run again. The noise that
     goes through `GaussianNoise` or `context.add_noise` is in the open: its draws can be read and
-    replaced, and the law of the last is known.
+    replaced, and the law of the last is known. Members that a step or that noise takes out of
+    their declared range are brought back at once.
 
     Args:
         dynamics: Called as `dynamics(particles, start, end, context)`.
         start: The time at which the members hold.
         end: The time to move them to. With no gap, they stay as they are. Both times may be
             tensors `(*batch, 1, 1)`, for dynamics of your own that take a gap for each entry.
-        context: Gives the inputs and the random streams.
+        context: Gives the inputs, the random streams and the layout.
     """
+
+    _strayed: Tensor | None = None
 
     def __init__(
         self,
@@ -81,14 +91,27 @@ class Transition:
     def move(self, particles: Tensor, draws: Draws = None) -> Move:
         """As `sample`, with the record of where the members came from and of their last noise."""
         streams = self._streams.fork()
-        noise = OpenNoise(particles, draws, streams)
+        layout, keeper, first = self._context.layout, None, particles
+        if self._moves and (restricts(layout) or layout.accumulators):
+            keeper = Keeper(layout, particles)
+            first = keeper.start(particles)
+        noise = OpenNoise(first, draws, streams, keeper)
         if not self._moves:
             noise.check_all_used()
             return Move(particles, particles, lambda: None)
-        context = changed(self._context, streams=streams, time=self.start, _add_noise=noise.add)
+        context = changed(
+            self._context,
+            streams=streams,
+            time=self.start,
+            _add_noise=noise.add,
+            _bring_back=keeper and keeper.brought_back,
+        )
         # The dynamics may work in place.
-        moved = self._dynamics(particles.clone(), self.start, self.end, context)
+        moved = self._dynamics(first.clone(), self.start, self.end, context)
         members = self._checked(moved, particles)
+        if keeper is not None:
+            members = keeper.brought_back(members)
+            self._strayed = keeper.strayed
         noise.check_all_used()
         hidden = streams.count - self._streams.count > noise.drawn
         return Move(
@@ -113,8 +136,13 @@ class Transition:
         moved = moved.clone() if moved.dtype == particles.dtype else moved.to(particles.dtype)
         if self._resting is not None:
             moved = torch.where(self._resting.to(moved.device), particles, moved)
-        check_members(moved, "The dynamics", "Try a smaller step_size, and check the model.")
+        check_members(moved, "The dynamics", _NOT_FINITE)
         return moved
+
+
+def strayed(transition: Transition) -> Tensor | None:
+    """The mask of the values that its last pass brought back, or None without bounds."""
+    return transition._strayed
 
 
 def _who_moves(start: Time, end: Time, failed: Tensor | None) -> tuple[bool, Tensor | None]:

@@ -42,3 +42,4 @@ class Cycle:
     _: KW_ONLY
     layout: Layout = field(default=Layout())
     _observer: Observer | None = None
+    _strayed: Tensor | None = None

@@ -11,12 +11,14 @@ from torch_etpf.core.checks import check_count
 from torch_etpf.core.context import Context
 from torch_etpf.core.copies import changed
 from torch_etpf.core.errors import NumericalError
-from torch_etpf.core.layout import Layout, present
+from torch_etpf.core.layout import Layout, of_trajectories
 from torch_etpf.core.observations import Observation
+from torch_etpf.core.ranges import present, restricts
 from torch_etpf.core.streams import RandomStreams
-from torch_etpf.dynamics.transition import Transition
+from torch_etpf.dynamics.transition import Transition, strayed
 from torch_etpf.filtering.checks import checked_outcome
 from torch_etpf.filtering.cycle import Cycle
+from torch_etpf.filtering.declared import in_range, settled
 from torch_etpf.filtering.failures import locate, with_failures, with_stand_ins
 from torch_etpf.filtering.observer import Observer
 from torch_etpf.filtering.scoring.doubts import with_doubts
@@ -47,6 +49,7 @@ class Cycler:
         self.dynamics, self.likelihood, self.scheme = dynamics, likelihood, scheme
         self.lag = check_count(scheme.lag, "A scheme's lag", 0)
         self.described = scheme.describe_layout(layout, size)
+        self.whole = of_trajectories(layout, size)
         self.observer = Observer(likelihood, functools.partial(present, self.described))
         self.blank, self.tolerant = Context().with_layout(layout), tolerant
 
@@ -64,13 +67,13 @@ class Cycler:
                     raise
                 state = marked
             else:
-                return with_doubts(after, cycle), cycle
+                return with_doubts(after, state.ensemble.particles, cycle), cycle
 
     def _cycle(self, state: FilterState, row: Observation) -> tuple[FilterState, Cycle]:
         failed, number, ensemble = failed_entries(state), state.cycle + 1, state.ensemble
         rows = (*state.recent, PastRow(state.time, row))[-1 - self.lag :]
         if failed is not None and failed.all():
-            forecast, update, bound = ensemble, unchanged(ensemble), None
+            forecast, update, bound, returned = ensemble, unchanged(ensemble), None, None
         else:
             numbered = enumerate(rows, number + 1 - len(rows))
             contexts = [self._context(state, past.row, cycle, failed) for cycle, past in numbered]
@@ -78,6 +81,8 @@ class Cycler:
             legs = [self._leg(*pair, prior.particles) for pair in zip(rows, contexts, strict=True)]
             outcome = self.scheme.cycle(prior, legs, contexts[-1].child("analysis"))
             forecast, update = checked_outcome(outcome, prior)
+            update = settled(update, self.whole)
+            returned = strayed(legs[-1].transition)
             bound = self._of_whole_members(legs[-1].likelihood)
         analysis = update.ensemble
         if failed is not None:
@@ -108,6 +113,7 @@ class Cycler:
             state.seed,
             layout=self.described,
             _observer=self.observer,
+            _strayed=returned,
         )
 
     def _context(
@@ -129,6 +135,8 @@ class Cycler:
         bound, informed = bind(
             self.likelihood, past.row, context, lambda: present(self.described, members)
         )
+        if bound is not None and restricts(layout := context.layout):
+            bound = bound.composed(functools.partial(in_range, layout))
         return Leg(transition, bound, past.row, members.shape[-1], informed)
 
     def _of_whole_members(self, bound: BoundLikelihood | None) -> BoundLikelihood | None:

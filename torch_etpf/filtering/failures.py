@@ -1,5 +1,6 @@
 """Saying where a cycle failed, and letting batch entries fail one by one."""
 
+import re
 from dataclasses import replace
 
 from torch import Tensor
@@ -9,6 +10,13 @@ from torch_etpf.core.checks import broadcasts_to
 from torch_etpf.core.ensemble import Ensemble
 from torch_etpf.core.errors import NoGaussianFormError, NumericalError
 from torch_etpf.filtering.state import Failure, FilterState, failed_entries
+
+# How PyTorch and NumPy refuse a parameter of a distribution.
+_OUT_OF_SUPPORT = re.compile(r"to satisfy the constraint|^\w+ (<|<=|>) [01]\b")
+_DECLARE = (
+    "\nIf that value comes from the state, declare what each component may hold, as in "
+    'Filter(components={"rate": "positive", "cases": "count", "share": (0, 1)}).'
+)
 
 
 def with_failures(state: FilterState, error: NumericalError, time: float) -> FilterState | None:
@@ -39,6 +47,7 @@ def locate(error: BaseException, cycle: int, time: float) -> None:
     where = f"cycle {cycle}, t={time:.10g}"
     plain = type(error) in (ValueError, RuntimeError, NumericalError, NoGaussianFormError)
     if plain and len(error.args) == 1:
-        error.args = (f"At {where}: {error.args[0]}",)
+        advice = _DECLARE if _OUT_OF_SUPPORT.search(str(error)) else ""
+        error.args = (f"At {where}: {error.args[0]}{advice}",)
     else:
         error.add_note(f"Raised at {where}.")

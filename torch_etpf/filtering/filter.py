@@ -17,6 +17,7 @@ from torch_etpf.core.streams import checked_seed
 from torch_etpf.filtering.checks import check_call, check_row
 from torch_etpf.filtering.cycle import Cycle
 from torch_etpf.filtering.cycling import Cycler
+from torch_etpf.filtering.declared import check_declared
 from torch_etpf.filtering.placement import Placed, check_placement, note_placement
 from torch_etpf.filtering.recorder import Recorder, watch
 from torch_etpf.filtering.run import Run
@@ -73,6 +74,7 @@ class Filter(Placed):
         ensemble = ensemble_or_particles
         if not isinstance(ensemble, Ensemble):
             ensemble = Ensemble(ensemble)
+        check_declared(self._layout, ensemble.particles, "the first ensemble")
         if not math.isfinite(time):
             raise ValueError(f"time must be finite, not {time}.")
         return FilterState(ensemble, float(time), 0, checked_seed(seed, ensemble.batch_shape))
@@ -161,6 +163,9 @@ class Filter(Placed):
     ) -> Cycler:
         check_placement(self, state.ensemble.particles.device)
         scheme, size = self._scheme_for(self.analysis), state.ensemble.particles.shape[-1]
+        # A smoother's members go on with earlier states.
+        newest = None if self._scheme_for is as_scheme else len(self._layout.names or ())
+        check_declared(self._layout, state.ensemble.particles[..., :newest], "the state")
         layout = replace(self._layout, names=names) if names else self._layout
         return Cycler(
             self.dynamics, self.likelihood, scheme, layout, size, on_failure == "continue"

@@ -1,17 +1,20 @@
 """Twin experiments: a true trajectory, and noisy observations of it."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import torch
 from torch import nn
 
 from torch_etpf.core.checks import as_float_tensor
+from torch_etpf.core.components import Components, declared_layout
 from torch_etpf.core.context import Context
 from torch_etpf.core.ensemble import Ensemble
 from torch_etpf.core.memory import check_memory
 from torch_etpf.core.observations import Observations, checked_times
 from torch_etpf.core.streams import RandomStreams, checked_seed
 from torch_etpf.dynamics.transition import Transition
+from torch_etpf.filtering.declared import check_declared
 from torch_etpf.filtering.failures import locate
 from torch_etpf.filtering.placement import note_placement
 
@@ -26,6 +29,8 @@ def simulate(
     *,
     time: float = 0.0,
     inputs: Any = None,
+    components: Components | None = None,
+    accumulators: Iterable[str] = (),
 ) -> Observations:
     """Run the model, noise included, and observe it at each of `times`.
 
@@ -39,6 +44,8 @@ def simulate(
         seed: One seed, or one per batch entry.
         time: The time of `initial_state`.
         inputs: Known controls or covariates, one row per time.
+        components: As in `Filter`. The truth is held to them as the members are.
+        accumulators: As in `Filter`.
     """
     sample: Any = getattr(likelihood, "sample", None)
     if sample is None:
@@ -48,6 +55,8 @@ def simulate(
         )
     start = torch.atleast_1d(as_float_tensor(initial_state, "initial_state"))
     state = Ensemble(start.unsqueeze(-2)).particles
+    layout = declared_layout(components, accumulators)
+    check_declared(layout, state, "initial_state")
     times, seed = checked_times(times), checked_seed(seed, state.shape[:-2])
     if not len(times):
         raise ValueError("times is empty.")
@@ -59,6 +68,7 @@ def simulate(
     for number, row in enumerate(rows, 1):
         known = None if row.inputs is None else row.inputs.to(state)
         context = Context(known, RandomStreams(seed, number), place="truth.", time=row.time)
+        context = context.with_layout(layout)
         try:
             state = Transition(dynamics, time, row.time, context).sample(state)
             # A copy, since the operator may work in place.

@@ -47,12 +47,14 @@ class Doubts(NamedTuple):
         trips: Those in which the guard tripped.
         rests: Those without data.
         warned: The kinds of doubt that have been warned of.
+        returns: Not cycles, but the members that forecasts have brought back into their range.
     """
 
     collapses: tuple[int, ...] = ()
     trips: tuple[float, ...] = ()
     rests: tuple[int, ...] = ()
     warned: tuple[str, ...] = ()
+    returns: tuple[int, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,7 +71,7 @@ class FilterState:
         surprise: Each entry's running mean of χ², behind the warning that the track is lost.
         warned: Whether that warning has been given.
         recent: The last rows, oldest first, for a scheme with a lag.
-        doubts: What is behind `collapsed_cycles`, `guard_trips` and their warnings.
+        doubts: What is behind `collapsed_cycles`, `guard_trips`, `brought_back` and their warnings.
     """
 
     ensemble: Ensemble
@@ -92,6 +94,11 @@ class FilterState:
     def guard_trips(self) -> Tensor:
         """The guard's trips so far, `(*batch,)`. In `Localized`, each site counts for its share."""
         return self._by_entry(self.doubts.trips, self.ensemble.particles.dtype)
+
+    @property
+    def brought_back(self) -> Tensor:
+        """How often a forecast has taken a member out of its declared range, `(*batch,)`."""
+        return self._by_entry(self.doubts.returns, torch.int64)
 
     def detach(self) -> "FilterState":
         """The same state without its autograd history, to start a new training window."""

@@ -17,8 +17,9 @@ from torch_etpf.core.copies import changed
 from torch_etpf.core.ensemble import Ensemble
 from torch_etpf.core.errors import NoGaussianFormError
 from torch_etpf.core.law import GaussianLaw
-from torch_etpf.core.layout import Layout, reflected
+from torch_etpf.core.layout import Layout
 from torch_etpf.core.memory import check_memory
+from torch_etpf.core.ranges import reflected
 from torch_etpf.likelihood.bound import BoundLikelihood
 from torch_etpf.likelihood.exact import exact_gaussian
 from torch_etpf.likelihood.form import GaussianForm

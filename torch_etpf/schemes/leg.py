@@ -18,6 +18,7 @@ from torch_etpf.core.observations import Observation
 from torch_etpf.dynamics.transition import Transition
 from torch_etpf.likelihood.bound import BoundLikelihood
 from torch_etpf.likelihood.operator import Operator
+from torch_etpf.schemes.circles import move_on_a_line, on_a_line, opened_among
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +49,11 @@ class Leg:
         The noise comes from `sampler`, or else from the one that `analysis` asks for.
         """
         sampler = sampler or sampler_of(analysis)
-        draws = None if sampler is None else functools.partial(_drawn, sampler, ensemble)
+        draws = (
+            None
+            if sampler is None
+            else functools.partial(_drawn, sampler, ensemble, context.layout.angles)
+        )
         move = self.transition.move(ensemble.particles, draws)
         forecast = ensemble.with_particles(move.members)
         return forecast, self._update(analysis, forecast, self.likelihood, context, move)
@@ -85,6 +90,10 @@ class Leg:
     ) -> Update:
         if bound is None:
             return unchanged(ensemble)
+        prior = ensemble
+        if angles := context.layout.angles:
+            prior = on_a_line(ensemble, bound, angles)
+            move = move and move_on_a_line(move, prior, angles)
         members, inputs = ensemble.particles, self.row.inputs
         # The noise has been added only to members that are the state at the row's time.
         variance = functools.partial(self.transition.added_variance, members)
@@ -97,7 +106,7 @@ class Leg:
         )
 
         def update() -> Update:
-            return checked_update(analysis(ensemble, bound, context), ensemble, "An analysis")
+            return checked_update(analysis(prior, bound, context), ensemble, "An analysis")
 
         return where_informed(self._informed, update, ensemble, context)
 
@@ -115,6 +124,13 @@ def checked_update(update: Any, prior: Ensemble, source: str) -> Update:
 
 
 def _drawn(
-    sampler: NoiseSampler, ensemble: Ensemble, members: Tensor, law: GaussianLaw, context: Context
+    sampler: NoiseSampler,
+    ensemble: Ensemble,
+    angles: tuple[int, ...],
+    members: Tensor,
+    law: GaussianLaw,
+    context: Context,
 ) -> Tensor:
+    if angles:
+        members = opened_among(members, ensemble.weights, angles)
     return sampler(ensemble.with_particles(members), law, context)

@@ -10,7 +10,7 @@ from torch_etpf.analysis.update import Update
 from torch_etpf.core.context import Context
 from torch_etpf.core.ensemble import Ensemble
 from torch_etpf.core.law import GaussianLaw, padded
-from torch_etpf.core.layout import Layout
+from torch_etpf.core.layout import Layout, of_trajectories
 from torch_etpf.core.move import Move, Split
 from torch_etpf.dynamics.open_noise import Draws
 from torch_etpf.dynamics.transition import Transition
@@ -39,19 +39,7 @@ class Trajectories(Scheme):
         return self.scheme.describe_layout(self._with_earlier(layout, size), size)
 
     def _with_earlier(self, layout: Layout, size: int) -> Layout:
-        one = size // self.length
-
-        def repeated(places: tuple[int, ...]) -> tuple[int, ...]:
-            return tuple(first + place for first in range(0, size, one) for place in places)
-
-        bounds = layout.bounds
-        return replace(
-            layout,
-            earlier=size - one,
-            bounds=bounds and (bounds[0].tile(self.length), bounds[1].tile(self.length)),
-            counts=repeated(layout.counts),
-            angles=repeated(layout.angles),
-        )
+        return replace(of_trajectories(layout, size), earlier=size - size // self.length)
 
 
 def _lengthened(leg: Leg, size: int, whole: int) -> Leg:

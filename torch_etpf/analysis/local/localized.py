@@ -15,8 +15,9 @@ from torch_etpf.core.context import Context
 from torch_etpf.core.copies import changed
 from torch_etpf.core.ensemble import Ensemble, unequally_weighted
 from torch_etpf.core.errors import NumericalError
-from torch_etpf.core.layout import Layout, at_sites, reflected
+from torch_etpf.core.layout import Layout, at_sites
 from torch_etpf.core.memory import check_memory
+from torch_etpf.core.ranges import reflected
 from torch_etpf.core.sites import Sites
 from torch_etpf.likelihood.bound import BoundLikelihood
 from torch_etpf.likelihood.componentwise import componentwise

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_etpf.analysis.base import ParticleAnalysis
+from torch_etpf.analysis.counts import ancestors_from
 from torch_etpf.analysis.update import Update
 from torch_etpf.analysis.updates.transform import transport_problem
 from torch_etpf.analysis.weights import weighted_update
@@ -82,8 +83,7 @@ class TransportResampling(ParticleAnalysis):
         weights = update.ensemble.weights.detach()
         target = equally_weighted(ensemble.particles.detach())
         coupling = self.solver(transport_problem(target, weights, context.layout))
-        ancestors = coupling.sample(context.uniform("resampling", weights.shape, weights))
-        return _copied(update, ancestors, "TransportResampling")
+        return _copied(update, ancestors_from(coupling, context), "TransportResampling")
 
 
 def _inverse_cdf(masses: Tensor, levels: Tensor) -> Tensor:

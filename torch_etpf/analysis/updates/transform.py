@@ -12,6 +12,7 @@ from torch_etpf.analysis import shortcuts
 from torch_etpf.analysis.algebra.factors import inverse_spread
 from torch_etpf.analysis.algebra.moments import affine_tangent, second_order_correction
 from torch_etpf.analysis.base import NoiseSampler, ParticleAnalysis
+from torch_etpf.analysis.counts import ancestors_from, copied, explained_by_counts
 from torch_etpf.analysis.stratified import fixed_stratified_draws, stratified_draws
 from torch_etpf.analysis.update import Update
 from torch_etpf.analysis.weights import reweight
@@ -41,7 +42,7 @@ class EnsembleTransform(ParticleAnalysis):
     Member j becomes Σ_i t_ij x_i / p_j, for the coupling T with row sums w and column sums p. The
     mean is exactly Σ w_i x_i, and every member stays within the forecast's convex hull. The layer
     adds no noise: on a deterministic model, wrap it in `Rejuvenated`. It asks for stratified model
-    noise, unless its gradient is `"exact"`.
+    noise, unless its gradient is `"exact"`. Declared counts are drawn from the coupling instead.
 
     Args:
         solver: Finds the coupling; `ExactCoupling()` by default.
@@ -86,7 +87,7 @@ class EnsembleTransform(ParticleAnalysis):
             log_weights, log_evidence = reweight(ensemble, bound)
             weights = log_weights.exp()
             effective_size = weights.square().sum(-1).reciprocal()
-        moved = self._move(ensemble, log_weights, weights, context.layout)
+        moved = self._move(ensemble, log_weights, weights, context)
         return Update(moved, log_evidence, {"effective_size": effective_size})
 
     def model_noise_sampler(self) -> NoiseSampler | None:
@@ -97,28 +98,35 @@ class EnsembleTransform(ParticleAnalysis):
         return stratified_draws if self.second_order else fixed_stratified_draws
 
     def _move(
-        self, prior: Ensemble, log_weights: Tensor, weights: Tensor, layout: Layout
+        self, prior: Ensemble, log_weights: Tensor, weights: Tensor, context: Context
     ) -> Ensemble:
         particles, posterior = prior.particles, reweighted(prior, log_weights)
         keep_weights = prior.equally_weighted or self.weights == "prior"
         target = prior if keep_weights else equally_weighted(particles)
-        if not uses_surrogate(self, posterior, prior.size):
-            return target.with_particles(self._transported(target, posterior, weights, layout))
+        if context.layout.counts or not uses_surrogate(self, posterior, prior.size):
+            return target.with_particles(self._transported(target, posterior, weights, context))
         with own_gradient(self):
-            moved = self._transported(target.detach(), posterior.detach(), weights.detach(), layout)
+            moved = self._transported(
+                target.detach(), posterior.detach(), weights.detach(), context
+            )
         return target.with_particles(moved + affine_tangent(target, posterior, self.second_order))
 
     def _transported(
-        self, target: Ensemble, posterior: Ensemble, weights: Tensor, layout: Layout
+        self, target: Ensemble, posterior: Ensemble, weights: Tensor, context: Context
     ) -> Tensor:
+        layout, counts = context.layout, None
         metric, cost = self._measure(target.particles, layout)
-        problem = transport_problem(target, weights, layout, metric, cost)
-        moved = self.solver(problem).transport(target.particles)
-        if not self.second_order:
-            return moved
-        return second_order_correction(
-            target.with_particles(moved), posterior, metric, self.min_divisor
-        )
+        coupling = self.solver(transport_problem(target, weights, layout, metric, cost))
+        if layout.counts:
+            explained = explained_by_counts(posterior, layout)
+            counts = copied(explained, ancestors_from(coupling, context), posterior)
+            posterior = posterior.with_particles(posterior.particles - explained)
+        moved = coupling.transport(posterior.particles)
+        if self.second_order:
+            moved = second_order_correction(
+                target.with_particles(moved), posterior, metric, self.min_divisor
+            )
+        return moved if counts is None else counts + moved
 
     def _measure(
         self, particles: Tensor, layout: Layout

@@ -12,7 +12,8 @@ from torch_etpf.analysis.update import Update
 from torch_etpf.core.checks import as_float_tensor
 from torch_etpf.core.context import Context
 from torch_etpf.core.ensemble import Ensemble
-from torch_etpf.core.layout import Layout, narrowed, reflected
+from torch_etpf.core.layout import Layout
+from torch_etpf.core.ranges import narrowed, reflected
 from torch_etpf.core.settings import register_fixed
 from torch_etpf.likelihood.bound import BoundLikelihood
 

@@ -8,8 +8,9 @@ from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
 from torch_etpf.core.checks import check_choice, checked_positive
-from torch_etpf.core.context import Context
+from torch_etpf.core.context import Context, brought_back
 from torch_etpf.core.copies import changed
+from torch_etpf.core.ranges import limits
 from torch_etpf.dynamics.calls import Caller, Field, checked_members, failed_mask
 from torch_etpf.dynamics.noise import GaussianNoise, checked_noise
 from torch_etpf.dynamics.ode.compiled import compiled_stepper
@@ -90,7 +91,7 @@ class ODEDynamics(nn.Module):
             # A learned noise brings in a gradient, which ends the compiled stepper's turn.
             if index == 0 or particles.requires_grad:
                 advance = self._stepper(particles, (start, end), duration, count, context)
-            particles = advance(particles, start + index * duration)
+            particles = brought_back(advance(particles, start + index * duration), context)
             if noise is not None:
                 after = changed(context, time=start + (index + 1) * duration)
                 particles = noise(particles, duration, after)
@@ -117,6 +118,8 @@ class ODEDynamics(nn.Module):
         sources = None
         if (self.adjoint or self.checkpoint) and isinstance(self.vector_field, nn.Module):
             field = _pinned(field, self.vector_field)
+        if context.layout.bounds is not None and like.shape[-1] == len(context.layout.names or ()):
+            field = _clamped(field, *limits(context.layout, like))
         if self.adjoint:
             sources = _tensors(self.vector_field)
             sources += [] if context.inputs is None else [context.inputs]
@@ -171,6 +174,11 @@ def _optional(value: float | None, name: str) -> float | None:
 
 def _tensors(field: object) -> list[Tensor]:
     return [*field.parameters(), *field.buffers()] if isinstance(field, nn.Module) else []
+
+
+def _clamped(field: Field, lower: Tensor, upper: Tensor) -> Field:
+    """A solver's trial points may pass a bound, where the field need not be defined."""
+    return lambda t, x: field(t, x.clamp(lower, upper))
 
 
 def _pinned(field: Field, module: nn.Module) -> Field:

@@ -1,4 +1,4 @@
-"""Noticing that the log-likelihood rests on collapsed weights, or on a guard's changes.
+"""Noticing results that rest on collapsed weights, or on changes to the user's model.
 
 This watch sees each cycle at once and not in chunks, so that the counts are right in every state,
 also in one that a callback saves.
@@ -9,18 +9,21 @@ from collections.abc import Sequence
 from typing import TypeVar
 
 import torch
+from torch import Tensor
 
 from torch_etpf.analysis.algebra.innovation import KalmanStep
 from torch_etpf.analysis.update import evidence_size
 from torch_etpf.core.copies import changed
 from torch_etpf.core.errors import FilterWarning
 from torch_etpf.filtering.cycle import Cycle
+from torch_etpf.filtering.scoring.kinds import undeclared_angle, undeclared_count
 from torch_etpf.filtering.state import Doubts, FilterState
 from torch_etpf.likelihood.bound import gaussian_form
 
 Count = TypeVar("Count", int, float)
 
-COLLAPSE, GUARD = "collapse", "guard"
+COLLAPSE, GUARD, RANGE = "collapse", "guard", "range"
+_UNDECLARED = {"count": undeclared_count, "angle": undeclared_angle}
 
 # Below this effective size, a bootstrap filter's log-evidence is typically more than a nat off.
 _COLLAPSED_SIZE = 2.0
@@ -30,16 +33,22 @@ _SMALLEST_SIZE = 0.99
 _BY_CHANCE = 3
 _COLLAPSES_BY_CHANCE = 0.2
 _TRIPS_BY_CHANCE = 0.05
+# Of the members: this share in every cycle, and the second once, may leave their range unremarked.
+_RETURNS_BY_CHANCE, _RETURNS_ONCE = 0.05, 0.5
 # One collapse is enough if it costs this many nats or, where that cannot be told, if it is total.
 _GRAVE_COST = 20.0
 _GRAVE_SIZE = 1.001
 
 
-def with_doubts(state: FilterState, cycle: Cycle) -> FilterState:
-    """The state after `cycle` with that cycle counted. Each kind of doubt warns once."""
-    doubts = _with_rests(state.doubts, cycle)
+def with_doubts(state: FilterState, before: Tensor, cycle: Cycle) -> FilterState:
+    """The state after `cycle`, which began at `before`. Each kind of doubt warns once."""
+    doubts = _with_returns(_with_rests(state.doubts, cycle), cycle)
     if cycle.likelihood is not None:
         doubts = _with_trips(_with_collapses(doubts, cycle), cycle)
+    if not cycle.layout._typed:
+        for kind, look in _UNDECLARED.items():
+            if kind not in doubts.warned and (message := look(before, cycle)):
+                doubts = _warned(doubts, kind, message)
     return state if doubts is state.doubts else changed(state, doubts=doubts)
 
 
@@ -102,6 +111,31 @@ def _with_trips(doubts: Doubts, cycle: Cycle) -> Doubts:
     return doubts
 
 
+def _with_returns(doubts: Doubts, cycle: Cycle) -> Doubts:
+    if (strayed := cycle._strayed) is None:
+        return doubts
+    returns = [int(count) for count in _by_entry(cycle, strayed.any(-1).sum(-1))]
+    if not any(returns):
+        return doubts
+    doubts, size = doubts._replace(returns=_added(doubts.returns, returns)), strayed.shape[-2]
+    if RANGE in doubts.warned:
+        return doubts
+    for entry, count in enumerate(doubts.returns):
+        if returns[entry] and count >= size * (_RETURNS_ONCE + _RETURNS_BY_CHANCE * cycle.number):
+            assert cycle.layout.names is not None
+            name = cycle.layout.names[int(strayed.sum(-2).view(len(returns), -1)[entry].argmax())]
+            return _warned(
+                doubts,
+                RANGE,
+                f"The model often takes {name!r} out of the values that components= allows: "
+                f"{count / size / cycle.number:.0%} of the members were brought back in each "
+                f"forecast, as counted {_where(cycle, entry)}. The results are those of a model "
+                "that reflects at its bounds and rounds its counts. If yours should not, use "
+                "smaller steps, or noise that fades at the bound. Run.brought_back counts them.",
+            )
+    return doubts
+
+
 @torch.no_grad()
 def _grave(cycle: Cycle, sizes: Sequence[float]) -> list[bool]:
     """Whether a collapse in this cycle alone spoils each entry's log-likelihood.
@@ -121,7 +155,7 @@ def _grave(cycle: Cycle, sizes: Sequence[float]) -> list[bool]:
 
 def _by_entry(cycle: Cycle, values: object) -> list[float]:
     """A diagnostic's values, with 0 for failed entries; none unless it has one for each entry."""
-    if not isinstance(values, torch.Tensor) or values.shape != cycle.analysis.batch_shape:
+    if not isinstance(values, Tensor) or values.shape != cycle.analysis.batch_shape:
         return []
     if cycle.failed is not None:
         values = values.masked_fill(cycle.failed, 0)

@@ -12,6 +12,7 @@ from torch.nn.functional import one_hot
 
 from torch_etpf.analysis.algebra.factors import inverse_spread
 from torch_etpf.analysis.algebra.moments import affine_tangent, second_order_correction
+from torch_etpf.analysis.counts import ancestors_from, copied, explained_by_counts, only_counts
 from torch_etpf.analysis.stratified import stratified_choice
 from torch_etpf.analysis.updates.transform import (
     EnsembleTransform,
@@ -38,6 +39,8 @@ def transformed(
     Within a mode their weights are equal. Where `posterior` has more members than `size`, the new
     ones are a stratified choice among them.
     """
+    if context.layout.counts:
+        return _with_counts(layer, posterior, size, context)
     if not uses_surrogate(layer, posterior, size):
         return _transformed(layer, posterior, size, context)
     with own_gradient(layer):
@@ -92,6 +95,29 @@ def _transformed(
     moved = moved.with_particles(offsets - mode_centres(moved, labels))
     offsets = second_order_correction(moved, within, metric, layer.min_divisor)
     return moved.with_particles(modes @ centres + offsets), labels
+
+
+def _with_counts(
+    layer: EnsembleTransform, posterior: Ensemble, size: int, context: Context
+) -> tuple[Ensemble, Tensor]:
+    """Counts take the place of modes: they are copied, and the spread beside them is matched."""
+    members, layout, weights = posterior.particles, context.layout, posterior.weights
+    metric, explained = inverse_spread(members), explained_by_counts(posterior, layout)
+    rest = posterior.with_particles(members - explained)
+    if size < posterior.size:
+        ancestors = stratified_choice(members, weights, size, context)
+        offsets = rest.particles.take_along_dim(ancestors.unsqueeze(-1), -2)
+    else:
+        coupling = layer.solver(
+            transport_problem(equally_weighted(members), weights, layout, metric)
+        )
+        ancestors, offsets = ancestors_from(coupling, context), coupling.transport(rest.particles)
+    if not only_counts(layout, members):
+        offsets = second_order_correction(
+            equally_weighted(offsets), rest, metric, layer.min_divisor
+        )
+    moved = equally_weighted(copied(explained, ancestors, posterior) + offsets)
+    return moved, torch.zeros_like(ancestors)
 
 
 def _modes(posterior: Ensemble, metric: Tensor) -> Tensor | None:

@@ -12,6 +12,7 @@ from torch_etpf.analysis.weights import log_likelihoods
 from torch_etpf.core.assembly import rebatched
 from torch_etpf.core.context import Context, independent_draws
 from torch_etpf.core.ensemble import Ensemble
+from torch_etpf.core.ranges import reflected
 from torch_etpf.schemes.default.split import Splitter
 from torch_etpf.schemes.default.survey import NEGLIGIBLE
 from torch_etpf.schemes.guide import Guide
@@ -67,6 +68,7 @@ def _guided(splitter: Splitter, sampler: NoiseSampler | None, context: Context) 
     wanted = (
         (splitter.shares.transform > 0) & survey.gaussian & (survey.curvature.share < NEGLIGIBLE)
     )
+    wanted = wanted & ~(survey.cramped | survey.cramped_after)
     if not wanted.any() or survey.last_noise is None:
         return
     (parents, law), forecast = survey.last_noise, survey.forecast
@@ -113,6 +115,7 @@ def _multiplied(
             lambda weights: weights.repeat_interleave(_CHILDREN, -1) - math.log(_CHILDREN),
         )
         children = law.added(copies.particles, sampler(copies, law, context))
+        children = reflected(context.layout, children)
         # A likelihood may count on the number of members, so it sees one child of each at a time.
         broods = children.unflatten(-2, (-1, _CHILDREN)).unbind(-2)
         scores = [log_likelihoods(forecast.with_particles(one), survey.bound) for one in broods]

@@ -17,6 +17,8 @@ def evidence_size(update: Update, survey: Survey) -> Tensor:
     shown what the forecast's tail or the operator is like out there.
     """
     size: Tensor = update.diagnostics["evidence_size"]
+    if survey.context.layout.counts:  # tempering finds no new ones
+        size = size.minimum(survey.effective_size.detach())
     guessed = ~survey.gaussian | (survey.curvature.share > NEGLIGIBLE)
     guessed = guessed & ~(survey.effective_size > 0.1 * survey.forecast.size)
     if not guessed.any():

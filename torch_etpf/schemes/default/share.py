@@ -57,8 +57,10 @@ def _shares(survey: Survey) -> Shares:
     whole, gaussian = torch.ones_like(survey.effective_size), survey.gaussian
     cycle = torch.full_like(gaussian, survey.cycle + 1, dtype=torch.long)
     memory = {"next": cycle, "general": survey.recalled("general").where(gaussian, 1.0)}
-    if not gaussian.any():
-        return Shares(whole, gaussian, survey.context.remember(**memory, doubt=whole))
+    if not gaussian.any() or survey.context.layout.counts:
+        return Shares(
+            whole, torch.zeros_like(gaussian), survey.context.remember(**memory, doubt=whole)
+        )
     nonlinearity = torch.maximum(survey.nonlinearity.amax((-2, -1)), survey.curvature.share)
     if survey.move is not None and not survey.move.additive:
         nonlinearity = whole
@@ -67,7 +69,8 @@ def _shares(survey: Survey) -> Shares:
     if (possible := gaussian & (share > 0)).any():
         ratio = _running(survey, "shape", _shape(survey), possible)
         share = torch.minimum(share, _by_shape(survey, ratio))
-    doubt, kalman = _doubt(survey).where(gaussian, 1.0), gaussian & _kalman_is_of_use(survey)
+    doubt = _doubt(survey).where(gaussian & ~(survey.cramped | survey.cramped_after), 1.0)
+    kalman = gaussian & _kalman_is_of_use(survey) & ~survey.cramped_after
     share = torch.maximum(share, doubt).clamp_max(1.0).where(kalman, 1.0)
     memory |= {"doubt": doubt, "nonlinearity": nonlinearity, "shape": ratio}
     return Shares(share, kalman, survey.context.remember(**memory))
@@ -76,7 +79,7 @@ def _shares(survey: Survey) -> Shares:
 def _doubt(survey: Survey) -> Tensor:
     """1 while the members are not Gaussian for a reason that no survey of the model shows.
 
-    That is the first ensemble, an earlier likelihood, or the dynamics of rows without data.
+    That is the first ensemble, an earlier likelihood or bound, or rows without data.
     """
     doubt, expected = survey.recalled("doubt"), survey.recalled("next")
     first, doubted, skipped = expected == 0, doubt > 0, expected < survey.cycle

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torch_etpf.analysis.algebra.innovation import KalmanStep
 from torch_etpf.analysis.algebra.power import bearable_power, floor_for
+from torch_etpf.analysis.counts import only_counts
 from torch_etpf.analysis.update import Update
 from torch_etpf.analysis.updates.kalman import square_root_update
 from torch_etpf.analysis.updates.transform import EnsembleTransform
@@ -122,7 +123,8 @@ class Splitter:
             if step > 0 or scores is None:
                 scores = log_likelihoods(ensemble, bound)
             scores = scores.masked_fill(remaining[..., None] == 0, 0.0)
-            last = step + 1 == _MAX_STEPS
+            # Between steps, only continuous components can be parted.
+            last = step + 1 == _MAX_STEPS or only_counts(context.layout, ensemble.particles)
             power = remaining if last else self._bearable(ensemble, scores, remaining)
             joint = ensemble.log_weights + weighted(scores, power.unsqueeze(-1))
             log_weights, evidence = normalised(joint)

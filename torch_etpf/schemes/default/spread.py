@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torch_etpf.analysis.counts import explained_by_counts
 from torch_etpf.analysis.wrappers.spread import rejuvenation_draws, rejuvenation_noise
 from torch_etpf.core.assembly import select_entries
 from torch_etpf.core.context import Context
@@ -49,7 +50,7 @@ def rejuvenated(
     """
     loss = ((1 - effective_size / ensemble.size) / _FULL_LOSS).clamp(0.0, 1.0)
     wanted = (loss * _bandwidth(ensemble.size) ** 2)[..., None, None]
-    centres = mode_centres(ensemble, labels)
+    centres = _centres(ensemble, labels, context)
     within = ensemble.with_particles(ensemble.particles - centres)
     total = survey.noise + within.variance[..., None, : survey.size]
     # A component without spread has no duplicates to part.
@@ -77,7 +78,7 @@ def stirred(
     surrogate: bool,
 ) -> Ensemble:
     """The members, which have taken `power`, with much of each mode's spread drawn afresh."""
-    centres = mode_centres(ensemble, labels)
+    centres = _centres(ensemble, labels, context)
     within = ensemble.with_particles(ensemble.particles - centres)
     usual = min((_STIRRING * _bandwidth(ensemble.size)) ** 2, _MAX_STIRRING)
     shares = torch.full_like(power, usual).masked_fill(at_the_edge(ensemble, survey), _MAX_STIRRING)
@@ -98,6 +99,13 @@ def inflated(posterior: Ensemble, increment: Tensor, survey: Survey) -> Ensemble
     growth = (increment / max(posterior.size - 1, 1)).clamp_max(_MAX_KALMAN_GROWTH)
     more = _grown(posterior.anomalies, growth[..., None, None] - survey.noise_share, survey)
     return posterior.with_particles(posterior.particles + more)
+
+
+def _centres(ensemble: Ensemble, labels: Tensor, context: Context) -> Tensor:
+    """The part of each member that noise leaves alone."""
+    if context.layout.counts:
+        return explained_by_counts(ensemble, context.layout)
+    return mode_centres(ensemble, labels)
 
 
 def _bandwidth(size: int) -> float:

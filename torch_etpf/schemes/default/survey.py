@@ -1,5 +1,6 @@
 """What one cycle shows of the model: its noise, and how far from linear and Gaussian it is."""
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple
 
@@ -8,14 +9,18 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_etpf.analysis.algebra.factors import inverse_spread
+from torch_etpf.analysis.algebra.innovation import KalmanStep
 from torch_etpf.analysis.algebra.regression import Regression
+from torch_etpf.analysis.updates.kalman import square_root_update
 from torch_etpf.analysis.weights import log_likelihoods
 from torch_etpf.core.context import Context
 from torch_etpf.core.ensemble import Ensemble, effective_size
 from torch_etpf.core.layout import sites_of
 from torch_etpf.core.move import Move, Split
+from torch_etpf.core.ranges import restricts
 from torch_etpf.likelihood.bound import BoundLikelihood
 from torch_etpf.likelihood.exact import exact_gaussian
+from torch_etpf.schemes.default.room import cramped
 
 # Less nonlinearity than this share of the variance is no different from none.
 NEGLIGIBLE = 1e-9
@@ -162,6 +167,28 @@ class Survey:
             return Curvature(nothing, nothing)
         found = self.fit.unexplained(self.errors.residuals)
         return Curvature(*(one.amax((-2, -1)).where(self.gaussian, 0.0) for one in found))
+
+    @cached_property
+    def cramped(self) -> Tensor:
+        """The batch entries whose forecast has a bound within reach."""
+        return self._cramped(lambda: self.forecast)
+
+    @cached_property
+    def cramped_after(self) -> Tensor:
+        """Those with Gaussian errors in which a Kalman step would end within reach of one."""
+        if not self.gaussian.any():
+            return self.gaussian
+        return self.gaussian & self._cramped(
+            lambda: square_root_update(
+                self.forecast, KalmanStep.of(self.forecast, self.bound.gaussian())
+            )
+        )
+
+    @torch.no_grad()
+    def _cramped(self, ensemble: Callable[[], Ensemble]) -> Tensor:
+        if not restricts(self.context.layout):
+            return torch.zeros_like(self.gaussian)
+        return cramped(ensemble(), self.context.layout, self.size)
 
     def _present(self, members: Tensor) -> Tensor:
         whole = members if self.move is None else self.move.members

@@ -1,0 +1,62 @@
+"""Holding a filter's members to what `components=` declares."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torch_etpf.analysis.update import Update
+from torch_etpf.core.layout import Layout
+from torch_etpf.core.ranges import allowed, limits, restricts
+
+_SLACK = 1e-4
+
+
+def check_declared(layout: Layout, members: Tensor, subject: str) -> None:
+    """Raise, and name the component, unless states `(..., N)` fit the declaration."""
+    names = layout.names
+    if names is None:
+        return
+    if len(names) != members.shape[-1]:
+        raise ValueError(
+            f"components= names {len(names)} components, but {subject} has {members.shape[-1]}."
+        )
+    if layout.bounds is None:
+        return
+    lower, upper = limits(layout, members)
+    wrong = (members < lower) | (members > upper)
+    wrong[..., layout.counts] |= members[..., layout.counts].frac() != 0
+    if wrong.any():
+        *member, place = wrong.nonzero()[0].tolist()
+        low, high = (float(bound[place]) for bound in layout.bounds)
+        kind = "positive" if (low, high) == (0, torch.inf) else f"within ({low:g}, {high:g})"
+        raise ValueError(
+            f"The component {names[place]!r} is declared "
+            f"{'a count' if place in layout.counts else kind}, but {subject} has the value "
+            f"{members[(*member, place)].item()!r} there. {int(wrong[..., place].sum())} of "
+            f"{wrong[..., place].numel()} values are not allowed."
+        )
+
+
+def in_range(layout: Layout, members: Tensor) -> Tensor:
+    """What a likelihood sees of a state, which a scheme's own components may follow."""
+    return allowed(replace(layout, extra=members.shape[-1] - len(layout.names or ())), members)
+
+
+def settled(update: Update, layout: Layout) -> Update:
+    """A scheme's update with allowed values. Rounding its counts would bias them."""
+    if not restricts(layout):
+        return update
+    members = update.ensemble.particles
+    if layout.counts:
+        counts = members[..., layout.counts]
+        broken = ((counts - counts.round()).abs() > _SLACK).flatten(0, -2).any(0).tolist()
+        if any(broken):
+            assert layout.names is not None
+            name = layout.names[layout.counts[broken.index(True)] % len(layout.names)]
+            raise ValueError(
+                f"The analysis has moved the count {name!r} off the whole numbers, as any Kalman "
+                "step does. Use the default, EnsembleTransform or a resampling, or declare it "
+                "'positive'."
+            )
+    return update.with_particles(allowed(layout, members))

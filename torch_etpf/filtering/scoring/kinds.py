@@ -1,0 +1,59 @@
+"""Noticing components that behave as counts or as angles, where nothing is declared of them."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torch_etpf.filtering.cycle import Cycle
+
+# Fewer members show these patterns by chance.
+_ENOUGH_MEMBERS = 8
+# The members on both sides of a seam come this near to it, in radians.
+_AT_THE_SEAM = 0.1
+
+
+@torch.no_grad()
+def undeclared_count(before: Tensor, cycle: Cycle) -> str | None:
+    """A message, if the dynamics gave whole numbers that the analysis has made fractions."""
+    forecast = cycle.forecast.particles
+    if forecast.shape[-2] < _ENOUGH_MEMBERS or forecast[..., 0, :].frac().all():
+        return None
+    steps = forecast - before
+    found = ~forecast.frac().any(-2) & (steps != steps[..., :1, :]).any(-2)
+    found &= ((cycle.analysis.particles + 0.5).remainder(1.0) - 0.5).abs().amax(-2) > 1e-3
+    if not found.any():
+        return None
+    return (
+        f"The dynamics keep {_name(cycle, found)} whole, but at cycle {cycle.number} the analysis "
+        "has made it fractional, and the next forecast starts from that. If it is a count, say so "
+        'with Filter(components={name: "count", ...}); if it is not, declare it "real".'
+    )
+
+
+@torch.no_grad()
+def undeclared_angle(before: Tensor, cycle: Cycle) -> str | None:
+    """A message, if the dynamics have torn a component across the seam of [−π, π) or [0, 2π)."""
+    forecast = cycle.forecast.particles
+    if forecast.shape[-2] < _ENOUGH_MEMBERS:
+        return None
+    lowest, highest = forecast.aminmax(dim=-2)
+    found = (highest - lowest - 2 * math.pi).abs() < 2 * _AT_THE_SEAM
+    if not found.any():
+        return None
+    # Members that were together lie at the two ends, and none between.
+    middle = (math.pi * (lowest > -math.pi / 2)).unsqueeze(-2)
+    distance = (forecast - middle).abs()
+    found &= (distance.amin(-2) > math.pi / 2) & (before.amax(-2) - before.amin(-2) < math.pi / 2)
+    if not found.any():
+        return None
+    return (
+        f"At cycle {cycle.number} the dynamics have wrapped {_name(cycle, found)} as an angle, "
+        "and averaging members on both sides of that seam gives wrong results. If it is one, say "
+        'so with Filter(components={name: "angle", ...}); if it is not, declare it "real".'
+    )
+
+
+def _name(cycle: Cycle, found: Tensor) -> str:
+    place, names = int(found.nonzero()[0, -1]), cycle.layout.names
+    return f"component {place}" if names is None else repr(names[place % len(names)])

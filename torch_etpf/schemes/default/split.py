@@ -18,6 +18,7 @@ from torch_etpf.core.ensemble import Ensemble, effective_size, unequally_weighte
 from torch_etpf.likelihood.bound import BoundLikelihood, weighted
 from torch_etpf.schemes.default.modes import transformed
 from torch_etpf.schemes.default.reach import at_the_edge
+from torch_etpf.schemes.default.room import mirrored
 from torch_etpf.schemes.default.share import Shares
 from torch_etpf.schemes.default.spread import inflated, rejuvenated, stirred
 from torch_etpf.schemes.default.survey import Survey
@@ -94,11 +95,18 @@ class Splitter:
                 ensemble, weighed.labels, weighed.moved_size, self.survey, context, self._surrogate
             )
         diagnostics = {"power": weighed.power, "evidence_size": weighed.least_size.detach()}
-        return Update(ensemble, log_evidence, diagnostics)
+        return Update(self._inside(ensemble), log_evidence, diagnostics)
 
     @property
     def _surrogate(self) -> bool:
         return self.layer.gradient == "moments"
+
+    def _inside(self, ensemble: Ensemble) -> Ensemble:
+        """A wrapper may have changed the variables. The filter then reflects the members itself."""
+        layout = self.survey.context.layout
+        if layout.bounds is None or not self.survey.untouched:
+            return ensemble
+        return mirrored(ensemble, layout)
 
     def _weigh(
         self,
@@ -143,7 +151,7 @@ class Splitter:
             moved_size = effective.where(due, moved_size)
             if active.any():
                 parted = stirred(ensemble, labels, taken, self.survey, own, self._surrogate)
-                ensemble = select_entries(active, parted, ensemble)
+                ensemble = select_entries(active, self._inside(parted), ensemble)
         return _Weighed(ensemble, log_evidence, taken, least_size, moved_size, labels)
 
     def _bearable(self, ensemble: Ensemble, scores: Tensor, limit: Tensor) -> Tensor:

@@ -10,6 +10,7 @@ from torch_etpf.core.copies import changed
 from torch_etpf.core.law import GaussianLaw
 from torch_etpf.core.layout import Layout, sites_of
 from torch_etpf.core.move import Move
+from torch_etpf.core.sampling import sample
 from torch_etpf.core.streams import Distribution, RandomStreams
 
 # Gives standard normal draws for the members, their noise's law and the noise's context.
@@ -83,6 +84,14 @@ class Context:
         """Numbers in [0, 1) of the type of `like`. `shape` starts with the batch's."""
         return self._draw("uniform", name, shape, like)
 
+    def sample(self, name: str, distribution: torch.distributions.Distribution) -> Tensor:
+        """A draw that follows the filter's seed, reparameterised where the family allows.
+
+        The distribution's `batch_shape` starts with the batch's. With one seed per batch entry,
+        each entry is drawn on its own.
+        """
+        return sample(distribution, self.streams, self.place + name, self.local)
+
     def recall(self, name: str) -> Tensor | None:
         """What this layer last remembered under `name`, if anything."""
         return self.memory.get(self.place + name)
@@ -97,8 +106,8 @@ class Context:
         # Sites share their draws, which keeps fields smooth.
         own = tuple(shape[1:] if self.local else shape)
         if self.streams is None:
-            sample = torch.randn if distribution == "normal" else torch.rand
-            numbers = sample(own, dtype=like.dtype, device=like.device)
+            fresh = torch.randn if distribution == "normal" else torch.rand
+            numbers = fresh(own, dtype=like.dtype, device=like.device)
         else:
             numbers = self.streams.draw(distribution, self.place + name, own, like)
         return numbers.expand(tuple(shape)) if self.local else numbers

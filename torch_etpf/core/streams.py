@@ -38,11 +38,12 @@ class RandomStreams:
     and the number of earlier draws under that name, so no two draws overlap.
     """
 
-    __slots__ = ("_draws", "cycle", "seed")
+    __slots__ = ("_draws", "cycle", "seed", "thread")
 
     def __init__(self, seed: Seed, cycle: int) -> None:
         self.seed = seed
         self.cycle = cycle
+        self.thread = threading.get_ident()
         self._draws: dict[str, int] = {}
 
     def draw(
@@ -73,6 +74,7 @@ class RandomStreams:
     def fork(self) -> "RandomStreams":
         """Streams that give the same numbers from here on, without using up these."""
         twin = RandomStreams(self.seed, self.cycle)
+        twin.thread = self.thread
         twin._draws.update(self._draws)
         return twin
 

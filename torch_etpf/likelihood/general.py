@@ -9,7 +9,6 @@ from torch.distributions import Distribution, Independent, transform_to
 
 from torch_etpf.core.context import Context
 from torch_etpf.core.errors import NoGaussianFormError
-from torch_etpf.core.global_generators import seeded_globally
 from torch_etpf.likelihood.base import Likelihood, with_row
 from torch_etpf.likelihood.bound import BoundLikelihood
 from torch_etpf.likelihood.observed import ObservedLikelihood
@@ -50,33 +49,7 @@ class DistributionLikelihood(Likelihood):
         context = context or Context()
         predicted = apply_operator(self.operator_at(time, context.inputs), particles)
         distribution = _built(with_row(self.family, time, context.inputs), predicted)
-        if context.streams is None:
-            return distribution.sample().to(particles)
-        # Distributions draw only from the global generator, so borrow it and put it back.
-        draws: list[Tensor] = []
-        for seed in context.streams.torch_seeds(context.place + "errors"):
-            with seeded_globally(seed, particles.device):
-                draws.append(self._sample_entry(distribution, predicted, len(draws), time, context))
-        return torch.stack(draws).reshape(*particles.shape[:-1], -1).to(particles)
-
-    def _sample_entry(
-        self,
-        distribution: Distribution,
-        predicted: Tensor,
-        entry: int,
-        time: float | None,
-        context: Context,
-    ) -> Tensor:
-        assert context.streams is not None
-        if isinstance(context.streams.seed, int):
-            return distribution.sample()
-        own = predicted.reshape(-1, *predicted.shape[-2:])[entry]
-        alone = with_row(self.family, time, context.inputs)(own)
-        if alone.batch_shape + alone.event_shape == (own.shape[0], distribution_size(distribution)):
-            return alone.sample()
-        # The family's own parameters differ over the batch.
-        whole = distribution.sample()
-        return whole.reshape(-1, *whole.shape[-2:])[entry]
+        return context.sample("errors", distribution).detach().to(particles)
 
 
 class DensityLikelihood(Likelihood):
@@ -146,7 +119,7 @@ class BoundFamily(_BoundGeneral):
 
     def distribution(self, predicted: Tensor) -> Distribution:
         distribution = _built(self.family, predicted)
-        self._check_components(distribution_size(distribution))
+        self._check_components((distribution.batch_shape + distribution.event_shape)[-1])
         return distribution
 
     def terms(self, predicted: Tensor) -> Tensor:
@@ -189,11 +162,6 @@ class BoundDensity(_BoundGeneral):
     def terms(self, predicted: Tensor) -> Tensor:
         values = self.row(predicted)
         return self._as_terms(self.log_density(values, predicted), predicted)
-
-
-def distribution_size(distribution: Distribution) -> int:
-    """The number of components, K."""
-    return (distribution.batch_shape + distribution.event_shape)[-1]
 
 
 def _built(family: Callable[[Tensor], Distribution], predicted: Tensor) -> Distribution:

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from torch import Tensor
 
-from torch_etpf.filtering.scoring.results import RESULTS
+from torch_etpf.filtering.scoring.results import PREDICTIONS, RESULTS
 from torch_etpf.filtering.state import FilterState
 from torch_etpf.io.csv_files import write_csv
 from torch_etpf.io.formats import require
@@ -30,15 +30,17 @@ class Contents:
     quantile_levels: tuple[float, ...]
     names: tuple[str, ...] | None
     dates: Any
+    sensor_names: tuple[str, ...] | None
 
 
 def run_to_pandas(run: Contents, names: Sequence[str] | None = None) -> pd.DataFrame:
     """One row for each cycle and batch entry, indexed by time and entry.
 
-    A component x gives the columns `mean_x`, `variance_x`, `q0.05_x` and so on. Members are left
-    out: `run_to_xarray` has them.
+    A component x gives the columns `mean_x`, `variance_x`, `q0.05_x` and so on, and a sensor y
+    `predicted_mean_y`, `predicted_q0.05_y`, `innovation_y`. Members are left out: `run_to_xarray`
+    has them.
     """
-    labels, batch = _component_names(run, names), run.state.ensemble.batch_shape
+    labels, batch = _labels(run, names), run.state.ensemble.batch_shape
     rows, *entries = np.indices((len(run.times), *batch)).reshape(1 + len(batch), -1)
     columns: dict[str, Any] = {"time": run.times.numpy()[rows]}
     columns.update(zip(_batch_dimensions(run), entries, strict=True))
@@ -61,7 +63,7 @@ def run_to_pandas(run: Contents, names: Sequence[str] | None = None) -> pd.DataF
 
 
 def run_to_xarray(run: Contents, names: Sequence[str] | None = None) -> xr.Dataset:
-    """Every kept result over `time`, `entry`, `quantile`, `member` and `component`."""
+    """Every kept result over `time`, `entry`, `quantile`, `member`, `component` and `sensor`."""
     require("xarray", "xarray", "to_xarray")
     import xarray as xr
 
@@ -69,7 +71,7 @@ def run_to_xarray(run: Contents, names: Sequence[str] | None = None) -> xr.Datas
     coordinates: dict[str, Any] = {
         "time": run.times.numpy().copy(),
         "cycle": ("time", _cycles(run)),
-        "component": _component_names(run, names),
+        **_labels(run, names),
         **dict(zip(batch, map(np.arange, run.state.ensemble.batch_shape), strict=True)),
     }
     if run.dates is not None:
@@ -77,7 +79,7 @@ def run_to_xarray(run: Contents, names: Sequence[str] | None = None) -> xr.Datas
         if isinstance(dates, pd.DatetimeIndex) and dates.tz is not None:
             dates = dates.tz_convert(None)  # UTC: netCDF has no time zones
         coordinates["date"] = ("time", dates.to_numpy())
-    if "quantiles" in run.results:
+    if any("quantile" in RESULTS[name].dimensions for name in run.results):
         coordinates["quantile"] = list(run.quantile_levels)
     variables = {
         name: (("time", *batch, *RESULTS[name].dimensions), values.copy())
@@ -94,6 +96,19 @@ def run_to_csv(run: Contents, path: PathLike, names: Sequence[str] | None = None
     write_csv(path, run_to_pandas(run, names).reset_index())
 
 
+def _labels(run: Contents, names: Sequence[str] | None) -> dict[str, list[str]]:
+    """The names along the dimensions `component` and, with predictions, `sensor`."""
+    labels = {"component": _component_names(run, names)}
+    for name in run.results.keys() & PREDICTIONS:
+        labels["sensor"] = _own_names(run.sensor_names, run.results[name].shape[-1], "y")
+    return labels
+
+
+def _own_names(names: Sequence[str] | None, count: int, letter: str) -> list[str]:
+    fits = names is not None and len(names) == len(set(names)) == count
+    return list(map(str, names)) if fits and names else [f"{letter}{k}" for k in range(count)]
+
+
 def _component_names(run: Contents, names: Sequence[str] | None) -> list[str]:
     # A smoother's state holds whole trajectories, and its results one state each.
     sized = (
@@ -101,8 +116,7 @@ def _component_names(run: Contents, names: Sequence[str] | None) -> list[str]:
     )
     count = next(sized, run.state.ensemble.particles).shape[-1]
     if names is None:
-        fits = run.names is not None and len(run.names) == len(set(run.names)) == count
-        names = run.names if fits and run.names else [f"x{index}" for index in range(count)]
+        names = _own_names(run.names, count, "x")
     labels = [names] if isinstance(names, str) else [str(name) for name in names]
     if len(labels) != count or len(set(labels)) != count:
         raise ValueError(f"names must be {count} different names, one per component: {names!r}.")
@@ -124,17 +138,18 @@ def _results(run: Contents) -> Iterator[tuple[str, np.ndarray]]:
 
 
 def _columns(
-    name: str, values: np.ndarray, labels: list[str], levels: Sequence[float]
+    name: str, values: np.ndarray, labels: Mapping[str, list[str]], levels: Sequence[float]
 ) -> dict[str, np.ndarray]:
     if values.ndim == 1:
         return {name: values}
-    blocks = {name: values}
-    if name == "quantiles":
-        blocks = {f"q{level:.12g}": values[:, row] for row, level in enumerate(levels)}
+    blocks, dimensions = {name: values}, RESULTS[name].dimensions
+    if "quantile" in dimensions:
+        stem = name.removesuffix("uantiles")
+        blocks = {f"{stem}{level:.12g}": values[:, row] for row, level in enumerate(levels)}
     return {
         f"{prefix}_{label}": column
         for prefix, block in blocks.items()
-        for label, column in zip(labels, block.T, strict=True)
+        for label, column in zip(labels[dimensions[-1]], block.T, strict=True)
     }
 
 

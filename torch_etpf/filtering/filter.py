@@ -21,6 +21,7 @@ from torch_etpf.filtering.declared import check_declared
 from torch_etpf.filtering.placement import Placed, check_placement, note_placement
 from torch_etpf.filtering.recorder import Recorder, watch
 from torch_etpf.filtering.run import Run
+from torch_etpf.filtering.scoring.results import WithPredictions
 from torch_etpf.filtering.state import FilterState
 from torch_etpf.schemes.base import Scheme
 from torch_etpf.schemes.recommended import Recommended
@@ -28,6 +29,8 @@ from torch_etpf.schemes.sequential import as_scheme
 
 Callback = Callable[[FilterState, Cycle], object]
 OnFailure = Literal["raise", "continue"]
+
+_FORECAST_RESULTS = WithPredictions(("mean", "variance"))
 
 
 class Filter(Placed):
@@ -125,7 +128,7 @@ class Filter(Placed):
         direct = getattr(self.likelihood, "operator", ...) is None
         names = self._layout.names or (observations.names if direct else None)
         cycler = self._cycler(state, on_failure, names)
-        recorder = Recorder(state, observations, keep, quantiles, names)
+        recorder = Recorder(state, observations, keep, quantiles, names, cycler)
         try:
             with contextlib.ExitStack() as endings:
                 for callback in callbacks:
@@ -151,9 +154,13 @@ class Filter(Placed):
         inputs: Any = None,
         quantiles: Sequence[float] = (),
         *,
-        keep: Iterable[str] = ("mean", "variance"),
+        keep: Iterable[str] = _FORECAST_RESULTS,
     ) -> Run:
-        """Forecast from `state` to each of `times`, without observations."""
+        """Forecast from `state` to each of `times`, without observations.
+
+        Unless `keep` is given, the run also has the predictions of y, if the likelihood can give
+        them at every time. Name them in `keep` to get an error where it cannot.
+        """
         times = checked_times(times)
         nothing = Observations(times, torch.full_like(times, torch.nan), inputs=inputs)
         return self(state, nothing, keep=keep, quantiles=quantiles)

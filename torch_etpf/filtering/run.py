@@ -1,7 +1,7 @@
 """The results of a run."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_etpf.core.checks import check_device
-from torch_etpf.filtering.scoring.results import RESULTS
+from torch_etpf.filtering.scoring.results import PREDICTIONS, RESULTS
 from torch_etpf.filtering.state import Failure, FilterState, stored
 from torch_etpf.io.stored import PathLike, load_record, save_record
 
@@ -17,7 +17,11 @@ if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
 
-_KIND, _VERSION = "run", 1
+_KIND, _VERSION = "run", 2
+# A run may have these unasked, so they must not stop it from being joined to one without.
+_UNASKED = (*PREDICTIONS, "log_weights")
+# Version 1 has none of these.
+_DESCRIPTIONS = ("angles", "sensor_names", "sensor_periods")
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,9 +49,18 @@ class Run:
         quantiles: `(T, *batch, Q, N)`, at `quantile_levels`.
         forecast_mean: `(T, *batch, N)`. Kept only on request.
         particles: `(T, *batch, M, N)`. Kept only on request.
-        log_weights: `(T, *batch, M)`. Kept only on request.
-        names: The observations' names, where the state is observed directly.
+        log_weights: `(T, *batch, M)`. Kept on request, and with `particles`.
+        names: The state's names: the filter's `components`, or else the observations' names where
+            the state is observed directly.
         dates: The observations' dates.
+        predicted_mean: The mean of y before it is seen, `(T, *batch, K)`. Kept only on request.
+        predicted_variance: Its variance, errors included. Kept only on request.
+        predicted_quantiles: `(T, *batch, Q, K)`. Kept with either, if there are `quantile_levels`.
+        innovation: y − `predicted_mean`, and kept with that. NaN where y is missing.
+        angles: The places of the state's angles. Their means lie in [−π, π), and their quantiles
+            about the mean, so those may pass ±π.
+        sensor_names: The names of the components of y, in a run with predictions.
+        sensor_periods: Their periods, where the likelihood has any; infinite for none.
     """
 
     times: Tensor
@@ -69,6 +82,14 @@ class Run:
     quantile_levels: tuple[float, ...] = ()
     names: tuple[str, ...] | None = None
     dates: Any = None
+    _: KW_ONLY
+    predicted_mean: Any = None
+    predicted_variance: Any = None
+    predicted_quantiles: Any = None
+    innovation: Any = None
+    angles: tuple[int, ...] = ()
+    sensor_names: tuple[str, ...] | None = None
+    sensor_periods: tuple[float, ...] | None = None
 
     def __len__(self) -> int:
         return len(self.times)
@@ -99,23 +120,28 @@ class Run:
 
     @classmethod
     def concatenate(cls, runs: Sequence["Run"]) -> "Run":
-        """Join runs that follow one another."""
+        """Join runs that follow one another. Predictions and weights are kept if all have them."""
         if not runs:
             raise ValueError("There are no runs to concatenate.")
         filled = [run for run in runs if len(run)] or runs[-1:]
-        if len({(tuple(run._results()), run.quantile_levels) for run in filled}) > 1:
+        kept = [run._results() for run in filled]
+        shared = [name for name in kept[0] if all(name in results for results in kept)]
+        unshared = {name for results in kept for name in results} - {*shared, *_UNASKED}
+        if unshared or len({run.quantile_levels for run in filled}) > 1:
             raise ValueError("The runs keep different results, so they cannot be concatenated.")
         first = filled[0]
         dated = all(run.dates is not None for run in filled)
         return cls(
             torch.cat([run.times for run in filled]),
             runs[-1].state,
-            **{
-                name: torch.cat([getattr(run, name) for run in filled]) for name in first._results()
-            },
+            **{name: torch.cat([results[name] for results in kept]) for name in shared},
             quantile_levels=first.quantile_levels,
             names=first.names,
             dates=_date_index([run.dates for run in filled]) if dated else None,
+            **{
+                name: next(filter(None, (getattr(run, name) for run in filled)), own)
+                for name, own in first._descriptions().items()
+            },
         )
 
     def save(self, path: PathLike) -> None:
@@ -127,6 +153,7 @@ class Run:
             "quantile_levels": self.quantile_levels,
             "names": None if self.names is None else tuple(map(str, self.names)),
             "dates": None if self.dates is None else _stored_dates(self.dates),
+            **self._descriptions(),
         }
         save_record(path, _KIND, _VERSION, record)
 
@@ -143,6 +170,7 @@ class Run:
                 quantile_levels=record["quantile_levels"],
                 names=record["names"],
                 dates=None if record["dates"] is None else _loaded_dates(record["dates"]),
+                **{name: record[name] for name in _DESCRIPTIONS if record["version"] > 1},
             )
         except (KeyError, TypeError, ValueError, AttributeError) as error:
             raise ValueError(f"{path} does not hold a whole run: {error!r}") from error
@@ -161,8 +189,18 @@ class Run:
 
     def _contents(self) -> Any:
         return _export().Contents(
-            self.times, self.state, self._results(), self.quantile_levels, self.names, self.dates
+            self.times,
+            self.state,
+            self._results(),
+            self.quantile_levels,
+            self.names,
+            self.dates,
+            self.sensor_names,
         )
+
+    def _descriptions(self) -> dict[str, Any]:
+        found = {name: getattr(self, name) for name in _DESCRIPTIONS}
+        return found | {"sensor_names": self.sensor_names and tuple(map(str, self.sensor_names))}
 
     def _results(self) -> dict[str, Tensor]:
         return {name: value for name in RESULTS if (value := getattr(self, name)) is not None}

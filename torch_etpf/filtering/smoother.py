@@ -77,14 +77,15 @@ class FixedLagSmoother(Placed):
         state. The last `lag` rows use as many later observations as there are. By default the run
         keeps `mean`, `variance`, `rmse` and `log_likelihood`. Callbacks, and the `run` on an
         exception, see whole trajectories. A batch entry that fails is NaN from `lag` rows before.
+        Predictions of y, like the log-likelihood, use only the observations before their row.
         """
         check_call(state, observations, Observations, on_failure)
         present = self._present(state)
         if len(observations):
             check_row(observations[0], present)
         names = checked_results(_DEFAULT_RESULTS if keep is None else keep, quantiles)
+        Table(observations, names, quantiles).check_size(present)
         table = Table(observations, [name for name in names if not RESULTS[name].of_row], quantiles)
-        table.check_size(present)
         delay = _Delay(self.lag, observations, table, queue_capacity(state.ensemble, 0))
         run = self.model(
             state,
@@ -92,11 +93,13 @@ class FixedLagSmoother(Placed):
             [delay, *([callbacks] if callable(callbacks) else callbacks)],
             # The two moments are for the run on an exception.
             keep=[name for name in names if RESULTS[name].of_row or name in ("mean", "variance")],
+            quantiles=quantiles if "predicted_quantiles" in names else (),
             on_failure=on_failure,
         )
         delay.finish()
         smoothed: dict[str, Any] = table.results(len(observations), present)
-        return replace(run, **smoothed, quantile_levels=table.levels)
+        angles = tuple(place for place in run.angles if place < present.particles.shape[-1])
+        return replace(run, **smoothed, quantile_levels=table.levels, angles=angles)
 
     def _present(self, state: FilterState) -> Ensemble:
         """The newest members of a state, which must hold trajectories."""

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_etpf.core.angles import centre_of, nearest, wrapped
 from torch_etpf.core.assembly import stacked, stacked_rows
 from torch_etpf.core.ensemble import Ensemble
 from torch_etpf.core.linalg import safe_sqrt
@@ -57,12 +58,18 @@ def _kind(cycle: Cycle) -> tuple[Any, ...]:
 
 
 class _Stack:
-    """Cycles of one kind, with time as a first batch dimension."""
+    """Cycles of one kind, with time as a first batch dimension.
+
+    Each ensemble's angles are laid out on a line about their mean, and the truth's beside them.
+    """
 
     def __init__(
         self, cycles: Sequence[Cycle], levels: Sequence[float], problems: list[str]
     ) -> None:
         self.cycles, self.levels, self.problems = cycles, levels, problems
+        # A smoother's layout is of whole trajectories, also when one state is scored.
+        size = cycles[0].analysis.particles.shape[-1]
+        self.angles = [place for place in cycles[0].layout.angles if place < size]
 
     def result(self, name: str) -> Tensor:
         value: Tensor = _FORMULAS[name](self)
@@ -73,12 +80,16 @@ class _Stack:
         return value.masked_fill(failed, torch.nan if value.is_floating_point() else -1)
 
     @cached_property
-    def analysis(self) -> Ensemble:
+    def members(self) -> Ensemble:
         return stacked([cycle.analysis for cycle in self.cycles])
 
     @cached_property
+    def analysis(self) -> Ensemble:
+        return self._unwrapped(self.members)
+
+    @cached_property
     def forecast(self) -> Ensemble:
-        return stacked([cycle.forecast for cycle in self.cycles])
+        return self._unwrapped(stacked([cycle.forecast for cycle in self.cycles]))
 
     @cached_property
     def mean(self) -> Tensor:
@@ -94,6 +105,21 @@ class _Stack:
         rows = [cycle.observation.truth for cycle in self.cycles]
         truths = [unknown if row is None else row for row in rows]
         return stacked_rows(truths, self.analysis).to(self.mean)
+
+    def with_truth(self, ensemble: Ensemble) -> tuple[Ensemble, Tensor]:
+        if not self.angles:
+            return ensemble, self.truth
+        centre = ensemble.mean[..., self.angles]
+        truth = self.truth.expand(ensemble.mean.shape)
+        return ensemble, self._at_angles(truth, lambda angles: nearest(angles, centre))
+
+    def wrapped(self, mean: Tensor) -> Tensor:
+        return self._at_angles(mean, wrapped)
+
+    def quantiles(self) -> Tensor:
+        found = metrics.quantiles(self.analysis, self.levels)
+        # Round-off may have carried the mean past ±π.
+        return found + (self.wrapped(self.mean) - self.mean).unsqueeze(-2) if self.angles else found
 
     @cached_property
     def diagnostics(self) -> Diagnostics:
@@ -115,20 +141,33 @@ class _Stack:
             ).detach()
         return self.diagnostics.effective_size()
 
+    def _unwrapped(self, ensemble: Ensemble) -> Ensemble:
+        def about_centre(angles: Tensor) -> Tensor:
+            return nearest(angles, centre_of(angles, ensemble.weights))
+
+        return ensemble.with_particles(self._at_angles(ensemble.particles, about_centre))
+
+    def _at_angles(self, values: Tensor, change: Callable[[Tensor], Tensor]) -> Tensor:
+        if not self.angles:
+            return values
+        changed = values.clone()
+        changed[..., self.angles] = change(values[..., self.angles])
+        return changed
+
 
 _FORMULAS: dict[str, Callable[[_Stack], Tensor]] = {
-    "mean": lambda stack: stack.mean,
+    "mean": lambda stack: stack.wrapped(stack.mean),
     "variance": lambda stack: stack.variance,
     "log_likelihood": lambda stack: torch.stack([cycle.log_likelihood for cycle in stack.cycles]),
     "spread": lambda stack: safe_sqrt(stack.variance.mean(-1)),
     "effective_size": _Stack.effective_size,
     "chi_squared": lambda stack: stack.diagnostics.chi_squared(),
-    "rmse": lambda stack: metrics.rmse(stack.analysis, stack.truth),
-    "forecast_rmse": lambda stack: metrics.rmse(stack.forecast, stack.truth),
-    "crps": lambda stack: metrics.crps(stack.analysis, stack.truth),
-    "ranks": lambda stack: metrics.ranks(stack.analysis, stack.truth, stack.tie_breakers),
-    "forecast_mean": lambda stack: stack.forecast.mean,
-    "particles": lambda stack: stack.analysis.particles,
-    "log_weights": lambda stack: stack.analysis.log_weights,
-    "quantiles": lambda stack: metrics.quantiles(stack.analysis, stack.levels),
+    "rmse": lambda stack: metrics.rmse(*stack.with_truth(stack.analysis)),
+    "forecast_rmse": lambda stack: metrics.rmse(*stack.with_truth(stack.forecast)),
+    "crps": lambda stack: metrics.crps(*stack.with_truth(stack.analysis)),
+    "ranks": lambda stack: metrics.ranks(*stack.with_truth(stack.analysis), stack.tie_breakers),
+    "forecast_mean": lambda stack: stack.wrapped(stack.forecast.mean),
+    "particles": lambda stack: stack.members.particles,
+    "log_weights": lambda stack: stack.members.log_weights,
+    "quantiles": _Stack.quantiles,
 }

@@ -1,0 +1,162 @@
+"""What each member's sensors would read: the law of y given the state, for any likelihood."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_etpf.core.checks import broadcasts_to
+from torch_etpf.core.context import Context
+from torch_etpf.core.memory import check_memory
+from torch_etpf.core.observations import Observation
+from torch_etpf.core.settings import current_value
+from torch_etpf.likelihood.base import with_row
+from torch_etpf.likelihood.bound import checked_bound, gaussian_form
+from torch_etpf.likelihood.gaussian import GaussianLikelihood
+from torch_etpf.likelihood.general import DistributionLikelihood
+from torch_etpf.likelihood.operator import apply_operator
+
+_DRAWS, _LEAST_EACH = 4096, 2
+_GOLDEN = (math.sqrt(5) - 1) / 2
+
+Moments = tuple[Tensor, Tensor]
+
+
+@dataclass(frozen=True, eq=False)
+class Readings:
+    """The law of each component of y given each member.
+
+    Attributes:
+        moments: The exact mean and variance, each `(*batch, M, K)`, where they are known.
+        sample: Gives S draws for each member, `(*batch, S, M, K)`. None for Gaussian errors.
+    """
+
+    moments: Moments | None
+    sample: Callable[[], Tensor] | None = None
+
+
+def readings_of(likelihood: Any, members: Tensor, row: Observation, context: Context) -> Readings:
+    """The law under the row's own errors, where it has them."""
+    if _is_plain(likelihood, GaussianLikelihood):
+        predicted = _predicted(likelihood, members, context)
+        errors = current_value(likelihood.variance), current_value(likelihood.covariance)
+        readings = Readings((predicted, _diagonal(*errors, predicted)))
+    elif _is_plain(likelihood, DistributionLikelihood):
+        readings = _of_family(likelihood.family, _predicted(likelihood, members, context), context)
+    else:
+        moments = _stated_moments(likelihood, members, context)
+        readings = Readings(moments, lambda: _sampled(likelihood, members, context))
+    if row.variance is None and row.covariance is None:
+        return readings
+    return _with_own_errors(readings, row)
+
+
+def draws_each(size: int) -> int:
+    """S, for an ensemble of this size."""
+    return max(-(-_DRAWS // size), _LEAST_EACH)
+
+
+def gaussian_draws(mean: Tensor, variance: Tensor) -> Tensor:
+    """Readings in S strata of equal chance. Each member has its own place within the strata."""
+    size = mean.shape[-2]
+    strata, members = (
+        torch.arange(count, dtype=torch.float64, device="cpu") for count in (draws_each(size), size)
+    )
+    chances = (strata.unsqueeze(-1) + (0.5 + _GOLDEN * members) % 1) / len(strata)
+    errors = torch.special.ndtri(chances).to(mean).unsqueeze(-1)
+    return mean.unsqueeze(-3) + errors * variance.sqrt().unsqueeze(-3)
+
+
+def _is_plain(likelihood: Any, kind: Any) -> bool:
+    """Whether it is that built-in, or a subclass that keeps its law."""
+    return all(
+        getattr(getattr(likelihood, name, None), "__func__", None) is getattr(kind, name)
+        for name in ("given", "sample")
+    )
+
+
+def _predicted(likelihood: Any, members: Tensor, context: Context) -> Tensor:
+    # A copy, since the operator may work in place.
+    return apply_operator(likelihood.operator_at(context.time, context.inputs), members.clone())
+
+
+def _of_family(family: Any, predicted: Tensor, context: Context) -> Readings:
+    direct = DistributionLikelihood(family)  # so that the operator runs only once
+    readings = Readings(None, lambda: _sampled(direct, predicted, context))
+    distribution = with_row(family, context.time, context.inputs)(predicted.clone())
+    try:
+        mean, variance = distribution.mean, distribution.variance
+    except (NotImplementedError, AttributeError):
+        return readings
+    # A categorical family has NaN for both, and a von Mises a variance that is not one of y.
+    unordered = getattr(distribution, "has_enumerate_support", False) and mean.isnan().all()
+    circular = isinstance(distribution, torch.distributions.VonMises)
+    if unordered or circular or mean.shape[:-1] != predicted.shape[:-1]:
+        return readings
+    return replace(readings, moments=(mean.to(predicted), variance.to(predicted).expand_as(mean)))
+
+
+def _stated_moments(likelihood: Any, members: Tensor, context: Context) -> Moments | None:
+    """Those that the likelihood gives the Kalman layers, if they are of y and not of a function."""
+    y = _one_each(likelihood, members, context.child("example"))[..., 0, :].detach()
+    bound = checked_bound(likelihood.given(y.clone(), context.time, context.inputs))
+    form = gaussian_form(bound, members)
+    if form is None or not form.values.to(y).equal(y):
+        return None
+    mean = apply_operator(form.operator, members.clone())
+    if callable(form.variance):
+        return mean, form.variance(members.clone()).to(mean).expand_as(mean)
+    return mean, _diagonal(form.variance, form.covariance, mean)
+
+
+def _diagonal(variance: Any, covariance: Tensor | None, like: Tensor) -> Tensor:
+    """The errors' variances, in the shape of `like`."""
+    if covariance is not None:
+        variance = covariance.diagonal(dim1=-2, dim2=-1)
+    variance = torch.as_tensor(variance, dtype=like.dtype, device=like.device)
+    if not broadcasts_to(variance.shape, row := (*like.shape[:-2], like.shape[-1])):
+        raise ValueError(
+            f"The errors' variances have shape {tuple(variance.shape)}, but the likelihood "
+            f"predicts {row}. Give a scalar, or one per component."
+        )
+    return variance.expand(row).unsqueeze(-2).expand_as(like)
+
+
+def _with_own_errors(readings: Readings, row: Observation) -> Readings:
+    if readings.moments is None:
+        raise ValueError(
+            "The rows have their own errors, which the likelihood's sample cannot be told. To "
+            "predict y, give its bound likelihood moments or a Gaussian form."
+        )
+    (mean, usual), sample = readings.moments, readings.sample
+    own = _diagonal(row.variance, row.covariance, mean)
+    # A row may leave the error of a missing value blank.
+    own = torch.where((own > 0) & own.isfinite(), own, usual)
+    if sample is None:
+        return Readings((mean, own))
+    centre, scale = mean.unsqueeze(-3), (own / usual).sqrt().unsqueeze(-3)
+    return Readings((mean, own), lambda: centre + scale * (sample() - centre))
+
+
+def _sampled(likelihood: Any, members: Tensor, context: Context) -> Tensor:
+    count = draws_each(members.shape[-2])
+    advice = "Use a smaller batch, or keep no predictions."
+    check_memory(count * members.numel(), members, "The draws that predict y", advice)
+    try:
+        return _one_each(likelihood, members.tile(count, 1), context).unflatten(-2, (count, -1))
+    except (RuntimeError, ValueError, AssertionError):  # it may count on the number of members
+        return torch.stack([_one_each(likelihood, members, context) for _ in range(count)], -3)
+
+
+def _one_each(likelihood: Any, members: Tensor, context: Context) -> Tensor:
+    drawn = likelihood.sample(members.clone(), context.time, context)
+    if not isinstance(drawn, Tensor) or drawn.shape[:-1] != members.shape[:-1]:
+        found = tuple(drawn.shape) if isinstance(drawn, Tensor) else type(drawn).__name__
+        raise ValueError(
+            f"{type(likelihood).__name__}.sample must give a tensor (*batch, M, K), but gave "
+            f"{found} for members of shape {tuple(members.shape)}."
+        )
+    return drawn.to(members)

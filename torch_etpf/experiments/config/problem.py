@@ -5,7 +5,7 @@ import inspect
 import sys
 import uuid
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
 
 import torch
@@ -13,12 +13,14 @@ from torch import Tensor
 
 from torch_etpf.core import Observations
 from torch_etpf.core.global_generators import seeded_globally
+from torch_etpf.core.ranges import allowed
 from torch_etpf.core.streams import RandomStreams
 from torch_etpf.experiments.config.components import build
 from torch_etpf.experiments.config.mistakes import ConfigError, one_line, suggestion
 from torch_etpf.experiments.config.schema import Experiment, Simulation
 from torch_etpf.experiments.config.sweep import Job, Part
 from torch_etpf.filtering import Filter, FilterState, simulate
+from torch_etpf.filtering.declared import check_declared
 from torch_etpf.io import read_observations
 from torch_etpf.training.checkpoint import load_parameters
 
@@ -61,7 +63,8 @@ class Problem:
                 f"{type(dynamics).__name__} is not dynamics. Make it the vector_field of "
                 "ODEDynamics, or the transition of MapDynamics.",
             )
-        model = at(f"method '{job.method}'", Filter, dynamics, likelihood, analysis)
+        make = functools.partial(Filter, **self._declaration)
+        model = at(f"method '{job.method}'", make, dynamics, likelihood, analysis)
         if job.trained.spec is not None:
             load = functools.partial(load_parameters, part=job.trained_part)
             at(job.trained.key, load, model.to(self.dtype), job.trained.spec)
@@ -85,7 +88,7 @@ class Problem:
         return data
 
     def first_state(self, model: Filter, job: Job, data: Data) -> FilterState:
-        """Members drawn from the prior, `(seeds, M, N)`."""
+        """Members drawn from the prior, `(seeds, M, N)`, and brought to their allowed values."""
         prior = self.experiment.prior
         mean = self._mean(data.start)
         size = mean.shape[-1]
@@ -93,6 +96,7 @@ class Problem:
         shape = (len(job.seeds), job.members, size)
         noise = RandomStreams(job.seeds, 0).draw("normal", "config prior", shape, mean)
         particles = (mean.unsqueeze(-2) + deviation * noise).to(self.device, self.dtype)
+        particles = allowed(self.experiment.layout, particles)
         time = data.start_time if prior.time is None else prior.time
         return model.init(particles, time=time, seed=list(job.seeds))
 
@@ -112,6 +116,23 @@ class Problem:
     def state_size(self) -> int:
         """The number of the state's components."""
         return self._mean(None).shape[-1]
+
+    @property
+    def _declaration(self) -> dict[str, Any]:
+        experiment = self.experiment
+        return {"components": experiment.components, "accumulators": experiment.accumulators}
+
+    def check_components(self) -> None:
+        """Refuse names that do not fit the state, and a centre that they do not allow."""
+        experiment, size = self.experiment, self.state_size
+        layout, key = experiment.layout, "names" if experiment.components is None else "components"
+        if layout.names is not None and len(layout.names) != size:
+            raise ConfigError(key, f"The state has {size} components, not {len(layout.names)}.")
+        if experiment.simulation is not None:
+            start = _initial_state(experiment.simulation)
+            at("simulation.initial_state", check_declared, layout, start, "this state")
+        # The mean of a count need not be whole.
+        at("prior.mean", check_declared, replace(layout, counts=()), self._mean(None), "the mean")
 
     def _mean(self, start: Tensor | None) -> Tensor:
         prior, simulation = self.experiment.prior, self.experiment.simulation
@@ -144,13 +165,19 @@ class Problem:
         noise = RandomStreams(seeds, 0).draw(
             "normal", "config truth", (len(seeds), len(start)), start
         )
-        start = start + variance.sqrt() * noise
+        start = allowed(self.experiment.layout, start + variance.sqrt() * noise)
         spin_up, interval = simulation.spin_up, simulation.interval
         times = interval * torch.arange(1 - spin_up, simulation.cycles + 1, dtype=torch.float64)
         dynamics, likelihood = [_in_float64(model) for model in self.components(truth)]
         with torch.no_grad():
             made = simulate(
-                dynamics, likelihood, start, times, seed=list(seeds), time=-spin_up * interval
+                dynamics,
+                likelihood,
+                start,
+                times,
+                seed=list(seeds),
+                time=-spin_up * interval,
+                **self._declaration,
             )
         if spin_up and made.truth is not None:
             start = made.truth[spin_up - 1]

@@ -12,6 +12,8 @@ from pydantic import (
 )
 
 from torch_etpf.core.checks import MAX_MEMBERS
+from torch_etpf.core.components import declared_layout
+from torch_etpf.core.layout import Layout
 from torch_etpf.filtering.scoring.results import RESULTS
 
 FORMAT_VERSION = 1
@@ -49,6 +51,11 @@ def _below_member_limit(count: int) -> int:
     if count > MAX_MEMBERS:
         raise ValueError(f"The limit is {MAX_MEMBERS:,} members, not {count:,}.")
     return count
+
+
+def _declaration(components: Any) -> Any:
+    declared_layout(components)
+    return components
 
 
 _SEVERAL = BeforeValidator(_as_list)
@@ -178,6 +185,8 @@ class Experiment(Table):
     dtype: Literal["float64", "float32"] = "float64"
     threads: Annotated[int, Field(ge=1, le=1024)] = 1
     names: Names | None = None
+    components: Annotated[Any, AfterValidator(_declaration)] = None
+    accumulators: Annotated[list[str], _SEVERAL] = []
     import_paths: Annotated[list[str], _SEVERAL] = []
     dynamics: Component
     likelihood: Component
@@ -201,7 +210,17 @@ class Experiment(Table):
             raise ValueError("methods: Each method needs a name of its own.")
         if self.tuning and set(self.tuning.seeds) & set(self.seeds):
             raise ValueError("tuning.seeds: Tune on other seeds than those that are scored.")
+        if self.names is not None and self.components is not None:
+            raise ValueError("names: components names the state already. Leave this key out.")
+        declared_layout(self.components, self.accumulators)
         return self
+
+    @property
+    def layout(self) -> Layout:
+        """What `components`, or else `names`, says of the state."""
+        if self.components is None:
+            return Layout(None if self.names is None else tuple(self.names))
+        return declared_layout(self.components, self.accumulators)
 
     @property
     def data_file(self) -> str | None:

@@ -89,7 +89,7 @@ class Checkpoint:
             run = Run.concatenate([Run.load(path) for path in self.part_files(folder)])
             run.save(folder / "run.pt")
             if writes_estimates(experiment):
-                run.to_csv(folder / "estimates.csv", experiment.names)
+                run.to_csv(folder / "estimates.csv", experiment.layout.names)
 
     def part_files(self, folder: Path) -> list[Path]:
         """The files of the per-cycle results that are not yet joined."""

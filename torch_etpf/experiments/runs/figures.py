@@ -130,7 +130,7 @@ def _plot_estimates(problem: Problem, group: Group, run: Run, axes: Any) -> None
     likelihood = group.job.parts["likelihood"].spec
     direct = isinstance(likelihood, dict) and "operator" not in likelihood
     direct = direct and ":" not in likelihood["type"] and values.shape[-1] == problem.state_size
-    names = problem.experiment.names or (rows.names if direct else None)
+    names = problem.experiment.layout.names or (rows.names if direct else None)
     for component, ax in enumerate(axes):
         observed = values[:, component] if direct else None
         plot_estimate(run, component, truth=truth, observed=observed, entry=0, ax=ax)

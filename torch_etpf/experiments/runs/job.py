@@ -106,7 +106,9 @@ class Filtering:
         if not experiment.output.tensorboard:
             return contextlib.nullcontext()
         folder = self.folder / "tensorboard" / job.name
-        return TensorBoardLogger(folder, names=experiment.names, images=experiment.output.figures)
+        return TensorBoardLogger(
+            folder, names=experiment.layout.names, images=experiment.output.figures
+        )
 
 
 @contextlib.contextmanager

@@ -21,9 +21,8 @@ def check_jobs(problem: Problem, jobs: list[Job], here: bool = True) -> int:
 
     `here` says that the jobs will use this machine's memory.
     """
-    experiment, size = problem.experiment, problem.state_size
-    if experiment.names is not None and len(experiment.names) != size:
-        raise ConfigError("names", f"The state has {size} components, not {len(experiment.names)}.")
+    experiment = problem.experiment
+    problem.check_components()
     if experiment.data_file is None and experiment.simulation is not None:
         cycles = experiment.simulation.cycles
     else:

@@ -37,7 +37,7 @@ def repair_results(folder: Path, job: Job, experiment: Experiment) -> Checkpoint
     rows = saved.cycle * len(job.seeds)
     if saved.finished and writes_estimates(experiment) and not _has_rows(estimates, rows):
         _tell(estimates, "It is rebuilt from run.pt.", set_aside(folder, [estimates]))
-        Run.load(run).to_csv(estimates, experiment.names)
+        Run.load(run).to_csv(estimates, experiment.layout.names)
     return saved
 
 

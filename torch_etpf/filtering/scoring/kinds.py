@@ -10,7 +10,7 @@ from torch_etpf.filtering.cycle import Cycle
 # Fewer members show these patterns by chance.
 _ENOUGH_MEMBERS = 8
 # The members on both sides of a seam come this near to it, in radians.
-_AT_THE_SEAM = 0.1
+_AT_THE_SEAM = 0.3
 
 
 @torch.no_grad()
@@ -41,10 +41,12 @@ def undeclared_angle(before: Tensor, cycle: Cycle) -> str | None:
     found = (highest - lowest - 2 * math.pi).abs() < 2 * _AT_THE_SEAM
     if not found.any():
         return None
-    # Members that were together lie at the two ends, and none between.
-    middle = (math.pi * (lowest > -math.pi / 2)).unsqueeze(-2)
-    distance = (forecast - middle).abs()
-    found &= (distance.amin(-2) > math.pi / 2) & (before.amax(-2) - before.amin(-2) < math.pi / 2)
+    # No member lies between the two ends. Some have jumped a whole turn, and others have not.
+    middle = (lowest + highest) / 2
+    found &= ((middle - math.pi / 2).abs() - math.pi / 2).abs() < _AT_THE_SEAM
+    found &= (forecast - middle.unsqueeze(-2)).abs().amin(-2) > math.pi / 2
+    least, most = (forecast - before).abs().aminmax(dim=-2)
+    found &= (least < math.pi / 2) & (most > 1.5 * math.pi)
     if not found.any():
         return None
     return (

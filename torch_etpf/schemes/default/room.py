@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_etpf.analysis.algebra.factors import deviations, inverse_spread
+from torch_etpf.analysis.counts import beside_counts
 from torch_etpf.core.ensemble import Ensemble
 from torch_etpf.core.layout import Layout, whole_size
 from torch_etpf.core.ranges import limits, reflected, with_columns
@@ -44,9 +45,9 @@ def mirrored(ensemble: Ensemble, layout: Layout) -> Ensemble:
     lower, upper = limits(layout, members)
     if members.clamp(lower, upper).equal(members):
         return ensemble
-    units, weights = inverse_spread(members), ensemble.weights.unsqueeze(-1)
-    standard = deviations(members) * units
-    slopes = standard.mT @ deviations(members) / ensemble.size
+    free, weights = beside_counts(ensemble, layout).particles, ensemble.weights.unsqueeze(-1)
+    units, offsets = inverse_spread(free), deviations(free)
+    slopes = (offsets * units).mT @ offsets / ensemble.size
     places = torch.arange(members.shape[-1], device=members.device)
     for _ in range(_ROUNDS):
         # Each member's worst component is mirrored, and the others follow by their regression.

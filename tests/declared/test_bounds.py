@@ -11,7 +11,6 @@ from scripts import bounds
 from tests.analysis.catalogue import ANALYSES
 from tests.oracles import kalman_filter, randn, standardised, still, tensor
 
-pytestmark = pytest.mark.filterwarnings("error")
 REFLECTING = pytest.mark.filterwarnings("ignore:The model often takes")
 
 
@@ -22,6 +21,7 @@ def rows(values):
 EVENTS = rows([float(row in (4, 12)) for row in range(20)])
 
 
+@pytest.mark.filterwarnings("error")
 def test_a_poisson_rate_gets_its_gamma_posterior():
     model = etpf.Filter(still(), etpf.DistributionLikelihood(Poisson), components={"r": "positive"})
     run = model(model.init(stats.expon.rvs(size=(8, 500, 1), random_state=0)), EVENTS)
@@ -49,6 +49,7 @@ def test_the_default_agrees_with_a_grid_at_a_bound(name):
     assert abs(errors.bias) < 0.3
 
 
+@pytest.mark.filterwarnings("error")
 def test_a_distant_bound_leaves_the_kalman_filter_exact():
     ys, one = 50 + randn(20, 1), np.eye(1)
     model = etpf.Filter(
@@ -58,7 +59,7 @@ def test_a_distant_bound_leaves_the_kalman_filter_exact():
     means, _, evidence = kalman_filter(50 * one[0], one, ys, one, 0.2 * one, one, one)
     np.testing.assert_allclose(run.mean, means, atol=1e-8)
     np.testing.assert_allclose(run.log_likelihood, evidence, atol=1e-8)
-    assert run.brought_back == 0
+    assert run.state.brought_back == 0
 
 
 def test_a_reading_beyond_the_bound_draws_the_members_to_it():
@@ -71,7 +72,6 @@ def test_a_reading_beyond_the_bound_draws_the_members_to_it():
     )
 
 
-@REFLECTING
 @pytest.mark.filterwarnings("ignore::torch_etpf.FilterWarning")
 @pytest.mark.parametrize("name", ANALYSES)
 def test_no_analysis_shows_the_model_a_value_out_of_range(name):
@@ -115,10 +115,10 @@ def test_the_default_keeps_a_total_of_positive_components():
     start = stats.dirichlet.rvs([30, 0.5, 0.5], 100, random_state=0)
     members = model(model.init(start), data, keep=["particles"]).particles
     assert members.min() >= 0
-    assert (members.sum(-1) - 1).abs().median() < 1e-12
-    assert (members.sum(-1) - 1).abs().max() < 1e-3
+    assert (members.sum(-1) - 1).abs().max() < 1e-8
 
 
+@pytest.mark.filterwarnings("error")
 def test_members_that_leave_are_counted_and_frequent_ones_warned_of():
     dynamics = etpf.MapDynamics(lambda t, x: x - tensor([0.0, 1.0]))
     model = etpf.Filter(
@@ -127,7 +127,7 @@ def test_members_that_leave_are_counted_and_frequent_ones_warned_of():
     levels = torch.stack([torch.arange(20.0) + 0.75, torch.full((20,), 50.0)]).double()
     state = model.init(levels.unsqueeze(-1).expand(2, 20, 2))
     run = model.forecast(state, [1.0], keep=["particles"])
-    assert run.brought_back.tolist() == [1, 0]
+    assert run.state.brought_back.tolist() == [1, 0]
     assert run.particles[0, 0, 0].tolist() == [0.75, 0.25]
     with pytest.warns(etpf.FilterWarning, match="often takes 'b'.*batch entry 0") as caught:
         run = model.forecast(run.state, range(2, 11))

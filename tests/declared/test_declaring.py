@@ -110,7 +110,7 @@ def test_a_config_declares_components(tmp_path):
         methods=[{"name": "default"}],
         output={"tensorboard": False, "figures": False, "csv": True, "keep": ["mean", "particles"]},
     )
-    command("run", config, "--output", tmp_path / "out")
+    command("run", config, "--out", tmp_path / "out")
     run = etpf.Run.load(next((tmp_path / "out").rglob("run.pt")))
     assert run.particles[..., 0].min() >= 0 and run.particles[..., 1].abs().max() <= 1
     assert "mean_store" in next((tmp_path / "out").rglob("estimates.csv")).read_text()
@@ -128,6 +128,4 @@ def test_a_config_declares_components(tmp_path):
     ],
 )
 def test_a_config_that_breaks_its_declaration_is_refused(tmp_path, changes, message):
-    assert message in refusal(
-        "run", write_config(tmp_path, **changes), "--output", tmp_path / "out"
-    )
+    assert message in refusal("run", write_config(tmp_path, **changes), "--out", tmp_path / "out")

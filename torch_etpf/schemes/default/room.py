@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torch_etpf.analysis.algebra.factors import deviations, inverse_spread
+from torch_etpf.analysis.algebra.factors import centred, deviations, inverse_spread
 from torch_etpf.analysis.counts import beside_counts
 from torch_etpf.core.ensemble import Ensemble
 from torch_etpf.core.layout import Layout, whole_size
@@ -13,14 +13,16 @@ from torch_etpf.core.ranges import limits, reflected, with_columns
 
 _ROUNDS = 4
 _AMPLE = 1e12
+_TOUCHING = 1e-4  # in deviations; it keeps a root's gradient finite
+_THIN = 0.5
 
 
 @torch.no_grad()
 def cramped(ensemble: Ensemble, layout: Layout, size: int) -> Tensor:
-    """The batch entries in which a Gaussian of these moments would reach a bound, or a half-turn.
+    """Where a Gaussian of these moments would reach a bound or a half-turn, `(*batch, 1, N)`.
 
     Its reach is where the tail beyond would shift the mean by a tenth of the sampling error,
-    √(`size`/M). Only the first `size` components count.
+    √(`size`/M).
     """
     own = ensemble.with_particles(layout.owned(ensemble.particles))
     mean, deviation = own.mean.unsqueeze(-2), own.variance.sqrt().unsqueeze(-2)
@@ -33,7 +35,42 @@ def cramped(ensemble: Ensemble, layout: Layout, size: int) -> Tensor:
         turns = with_columns(mean.new_full((count,), math.inf), layout.angles, math.pi)
         room = room.minimum(torch.as_tensor(layout.per_component(turns, own.particles, "An angle")))
     reach = math.sqrt(math.log(16 * max(ensemble.size / size, 1)))
-    return (reach * deviation > room)[..., :size].any(-1).squeeze(-1)
+    return reach * deviation > room
+
+
+def fading(noise: Tensor, receiver: Ensemble, layout: Layout, size: int) -> Tensor:
+    """Centred noise for the receiver's members, made weaker on those near a bound.
+
+    Even noise suits a half-normal density, but wears down the peak of an exponential one and so
+    biases the evidence. Noise that grows as the root of the distance keeps any gamma density. The
+    fourth root serves both.
+    """
+    members, weights = receiver.particles, receiver.weights.unsqueeze(-1)
+    near = cramped(receiver, layout, size)
+    if not near.any():
+        return noise
+    lower, upper = limits(layout, members)
+    units = inverse_spread(members)
+    squares = torch.ones_like(members)
+    for bound in (lower, upper):
+        distance = (members - bound.nan_to_num(0.0, 0.0, 0.0)).abs() * units
+        squares = squares * (distance + _TOUCHING).sqrt().where(near & bound.isfinite(), 1.0)
+    change = noise * ((squares / (weights * squares).sum(-2, keepdim=True)).sqrt() - 1)
+    free = beside_counts(receiver, layout).particles
+    return noise + centred(keeping_totals(change, free, _THIN), receiver)
+
+
+def keeping_totals(change: Tensor, members: Tensor, ridge: float = 1e-9) -> Tensor:
+    """`change`, less its part along directions in which the members do not vary.
+
+    `ridge` is the eigenvalue of their correlation matrix below which a direction is damped.
+    """
+    offsets, units = deviations(members).double(), inverse_spread(members).double()
+    standard = offsets * units / members.shape[-2]
+    identity = torch.eye(members.shape[-1], dtype=units.dtype, device=units.device)
+    products = standard.mT @ offsets
+    along = torch.linalg.solve_ex(products * units + ridge * identity, products).result
+    return ((1 + ridge) * (change * units) @ along).to(change.dtype)
 
 
 def mirrored(ensemble: Ensemble, layout: Layout) -> Ensemble:
@@ -54,7 +91,13 @@ def mirrored(ensemble: Ensemble, layout: Layout) -> Ensemble:
         steps = (reflected(layout, members) - members) * units
         worst = steps.abs().argmax(-1, keepdim=True) == places
         members = members + (steps * worst) @ slopes
-    members = reflected(layout, members)
+    # One that is still outside, as in a corner, goes halfway from the bound to the centre.
+    centre = start - free + (weights * free).sum(-2, keepdim=True)
+    with torch.no_grad():
+        nearest = members.clamp(lower, upper)
+        reach = ((nearest - centre) / (members - centre) / 2).where(nearest != members, 1.0)
+        reach = reach.nan_to_num(0.0).amin(-1, keepdim=True).clamp(0.0, 1.0)
+    members = reflected(layout, centre.lerp(members, reach))
     # The mean goes back, each member in proportion to its room in that direction.
     back = (weights * (start - members)).sum(-2, keepdim=True)
     with torch.no_grad():

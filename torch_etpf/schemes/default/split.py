@@ -102,11 +102,8 @@ class Splitter:
         return self.layer.gradient == "moments"
 
     def _inside(self, ensemble: Ensemble) -> Ensemble:
-        """A wrapper may have changed the variables. The filter then reflects the members itself."""
-        layout = self.survey.context.layout
-        if layout.bounds is None or not self.survey.untouched:
-            return ensemble
-        return mirrored(ensemble, layout)
+        survey = self.survey
+        return mirrored(ensemble, survey.context.layout) if survey.bounded else ensemble
 
     def _weigh(
         self,

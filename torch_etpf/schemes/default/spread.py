@@ -12,6 +12,7 @@ from torch_etpf.core.ensemble import Ensemble
 from torch_etpf.core.linalg import safe_sqrt
 from torch_etpf.schemes.default.modes import mode_centres
 from torch_etpf.schemes.default.reach import at_the_edge
+from torch_etpf.schemes.default.room import fading, keeping_totals
 from torch_etpf.schemes.default.survey import NEGLIGIBLE, Survey
 
 _BANDWIDTH, _DECAY, _MAX_BANDWIDTH = 1.15, 0.33, 0.6
@@ -64,7 +65,7 @@ def rejuvenated(
     share = _off_the_curve(share, labels, 1.0, survey)
     if not share.any():
         return ensemble
-    offsets = _mixed(within, share, context, surrogate)
+    offsets = _mixed(ensemble, within, share, survey, context, surrogate)
     offsets = offsets + _grown(offsets, _GROWTH * wanted - supplied, survey)
     return select_entries(share[..., 0, 0] > 0, within.with_particles(centres + offsets), ensemble)
 
@@ -83,7 +84,9 @@ def stirred(
     usual = min((_STIRRING * _bandwidth(ensemble.size)) ** 2, _MAX_STIRRING)
     shares = torch.full_like(power, usual).masked_fill(at_the_edge(ensemble, survey), _MAX_STIRRING)
     shares = _off_the_curve(shares[..., None, None], labels, power, survey)
-    return ensemble.with_particles(centres + _mixed(within, shares, context, surrogate))
+    return ensemble.with_particles(
+        centres + _mixed(ensemble, within, shares, survey, context, surrogate)
+    )
 
 
 def inflated(posterior: Ensemble, increment: Tensor, survey: Survey) -> Ensemble:
@@ -121,10 +124,19 @@ def _off_the_curve(share: Tensor, labels: Tensor, power: Tensor | float, survey:
     return torch.minimum(share, _OFF_THE_CURVE / bend.clamp_min(_OFF_THE_CURVE))
 
 
-def _mixed(anomalies: Ensemble, share: Tensor, context: Context, surrogate: bool) -> Tensor:
+def _mixed(
+    ensemble: Ensemble,
+    anomalies: Ensemble,
+    share: Tensor,
+    survey: Survey,
+    context: Context,
+    surrogate: bool,
+) -> Tensor:
     """Anomalies of the same covariance, which owe `share` of it to fresh noise."""
     draws, wanted = rejuvenation_draws(anomalies, context), share[..., 0, 0] > 0
     noise = rejuvenation_noise(draws, anomalies, anomalies, context, wanted, surrogate)
+    if survey.bounded:
+        noise = fading(noise, ensemble, context.layout, survey.size)
     return (1 - share).sqrt() * anomalies.particles + safe_sqrt(share) * noise
 
 
@@ -137,4 +149,5 @@ def _grown(anomalies: Tensor, growth: Tensor, survey: Survey) -> Tensor | float:
     factor = (1 + growth.clamp_min(0.0) * need).sqrt() - 1
     if survey.context.local:
         return factor * anomalies
-    return pad(factor, (0, anomalies.shape[-1] - survey.size)) * anomalies
+    change = pad(factor, (0, anomalies.shape[-1] - survey.size)) * anomalies
+    return keeping_totals(change, anomalies) if survey.bounded else change

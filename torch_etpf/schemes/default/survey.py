@@ -169,6 +169,11 @@ class Survey:
         return Curvature(*(one.amax((-2, -1)).where(self.gaussian, 0.0) for one in found))
 
     @cached_property
+    def bounded(self) -> bool:
+        """Whether there are bounds that surely hold here. A wrapper may change the variables."""
+        return self.context.layout.bounds is not None and self.untouched
+
+    @cached_property
     def cramped(self) -> Tensor:
         """The batch entries whose forecast has a bound within reach."""
         return self._cramped(lambda: self.forecast)
@@ -188,7 +193,8 @@ class Survey:
     def _cramped(self, ensemble: Callable[[], Ensemble]) -> Tensor:
         if not restricts(self.context.layout):
             return torch.zeros_like(self.gaussian)
-        return cramped(ensemble(), self.context.layout, self.size)
+        near = cramped(ensemble(), self.context.layout, self.size)
+        return near[..., 0, : self.size].any(-1)
 
     def _present(self, members: Tensor) -> Tensor:
         whole = members if self.move is None else self.move.members

@@ -178,3 +178,11 @@ def test_a_localised_rate_stays_positive():
     run = model(model.init(members), rows([[0.0, 1.0, 4.0]] * 5))
     exact = tensor([1, 6, 21]) / (5 + 1 / 30)
     assert ((run.mean[-1] - exact).abs() < 0.7 * (exact / 5).sqrt()).all()
+
+
+def test_a_kalman_step_past_the_bound_gets_a_warning():
+    likelihood = etpf.GaussianLikelihood(0.01)
+    model = etpf.Filter(still(), likelihood, etpf.ESRF(), components={"store": "positive"})
+    with pytest.warns(etpf.FilterWarning, match="mean of 'store' beyond its bound"):
+        run = model(model.init(torch.rand(20, 1)), rows([-0.5]))
+    assert run.state.ensemble.particles.min() > 0

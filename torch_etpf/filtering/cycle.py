@@ -9,6 +9,7 @@ from torch_etpf.core.ensemble import Ensemble
 from torch_etpf.core.layout import Layout
 from torch_etpf.core.observations import Observation
 from torch_etpf.core.streams import Seed
+from torch_etpf.filtering.declared import Strays
 from torch_etpf.filtering.observer import Observer
 from torch_etpf.likelihood.bound import BoundLikelihood
 
@@ -42,4 +43,4 @@ class Cycle:
     _: KW_ONLY
     layout: Layout = field(default=Layout())
     _observer: Observer | None = None
-    _strayed: Tensor | None = None
+    _strays: Strays = field(default=Strays())

@@ -18,7 +18,7 @@ from torch_etpf.core.streams import RandomStreams
 from torch_etpf.dynamics.transition import Transition, strayed
 from torch_etpf.filtering.checks import checked_outcome
 from torch_etpf.filtering.cycle import Cycle
-from torch_etpf.filtering.declared import in_range, settled
+from torch_etpf.filtering.declared import Strays, in_range, overshot, settled
 from torch_etpf.filtering.failures import locate, with_failures, with_stand_ins
 from torch_etpf.filtering.observer import Observer
 from torch_etpf.filtering.scoring.doubts import with_doubts
@@ -73,7 +73,7 @@ class Cycler:
         failed, number, ensemble = failed_entries(state), state.cycle + 1, state.ensemble
         rows = (*state.recent, PastRow(state.time, row))[-1 - self.lag :]
         if failed is not None and failed.all():
-            forecast, update, bound, returned = ensemble, unchanged(ensemble), None, None
+            forecast, update, bound, strays = ensemble, unchanged(ensemble), None, Strays()
         else:
             numbered = enumerate(rows, number + 1 - len(rows))
             contexts = [self._context(state, past.row, cycle, failed) for cycle, past in numbered]
@@ -81,8 +81,8 @@ class Cycler:
             legs = [self._leg(*pair, prior.particles) for pair in zip(rows, contexts, strict=True)]
             outcome = self.scheme.cycle(prior, legs, contexts[-1].child("analysis"))
             forecast, update = checked_outcome(outcome, prior)
+            strays = Strays(strayed(legs[-1].transition), overshot(update.ensemble, self.whole))
             update = settled(update, self.whole)
-            returned = strayed(legs[-1].transition)
             bound = self._of_whole_members(legs[-1].likelihood)
         analysis = update.ensemble
         if failed is not None:
@@ -113,7 +113,7 @@ class Cycler:
             state.seed,
             layout=self.described,
             _observer=self.observer,
-            _strayed=returned,
+            _strays=strays,
         )
 
     def _context(

@@ -1,15 +1,29 @@
 """Holding a filter's members to what `components=` declares."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torch_etpf.analysis.update import Update
+from torch_etpf.core.ensemble import Ensemble
 from torch_etpf.core.layout import Layout
 from torch_etpf.core.ranges import allowed, limits, restricts
 
 _SLACK = 1e-4
+
+
+class Strays(NamedTuple):
+    """What left its range in one cycle. Each is None without bounds.
+
+    Attributes:
+        forecast: The values that the model took out, `(*batch, M, N)`.
+        analysis: The components whose very mean the analysis put outside, `(*batch, N)`.
+    """
+
+    forecast: Tensor | None = None
+    analysis: Tensor | None = None
 
 
 def check_declared(layout: Layout, members: Tensor, subject: str) -> None:
@@ -41,6 +55,18 @@ def check_declared(layout: Layout, members: Tensor, subject: str) -> None:
 def in_range(layout: Layout, members: Tensor) -> Tensor:
     """What a likelihood sees of a state, which a scheme's own components may follow."""
     return allowed(replace(layout, extra=members.shape[-1] - len(layout.names or ())), members)
+
+
+@torch.no_grad()
+def overshot(posterior: Ensemble, layout: Layout) -> Tensor | None:
+    """The components whose mean lies beyond a bound, by a good part of their deviation."""
+    if layout.bounds is None:
+        return None
+    mean = posterior.mean
+    excess = (mean - mean.clamp(*limits(layout, mean.unsqueeze(-2)))).abs()
+    if not excess.any():
+        return None
+    return excess > 0.5 * posterior.variance.sqrt() + _SLACK * mean.abs() + _SLACK**4
 
 
 def settled(update: Update, layout: Layout) -> Update:

@@ -22,7 +22,7 @@ from torch_etpf.likelihood.bound import gaussian_form
 
 Count = TypeVar("Count", int, float)
 
-COLLAPSE, GUARD, RANGE = "collapse", "guard", "range"
+COLLAPSE, GUARD, RANGE, OVERSHOOT = "collapse", "guard", "range", "overshoot"
 _UNDECLARED = {"count": undeclared_count, "angle": undeclared_angle}
 
 # Below this effective size, a bootstrap filter's log-evidence is typically more than a nat off.
@@ -44,7 +44,7 @@ def with_doubts(state: FilterState, before: Tensor, cycle: Cycle) -> FilterState
     """The state after `cycle`, which began at `before`. Each kind of doubt warns once."""
     doubts = _with_returns(_with_rests(state.doubts, cycle), cycle)
     if cycle.likelihood is not None:
-        doubts = _with_trips(_with_collapses(doubts, cycle), cycle)
+        doubts = _with_overshoot(_with_trips(_with_collapses(doubts, cycle), cycle), cycle)
     if not cycle.layout._typed:
         for kind, look in _UNDECLARED.items():
             if kind not in doubts.warned and (message := look(before, cycle)):
@@ -112,7 +112,7 @@ def _with_trips(doubts: Doubts, cycle: Cycle) -> Doubts:
 
 
 def _with_returns(doubts: Doubts, cycle: Cycle) -> Doubts:
-    if (strayed := cycle._strayed) is None:
+    if (strayed := cycle._strays.forecast) is None:
         return doubts
     returns = [int(count) for count in _by_entry(cycle, strayed.any(-1).sum(-1))]
     if not any(returns):
@@ -132,6 +132,23 @@ def _with_returns(doubts: Doubts, cycle: Cycle) -> Doubts:
                 f"forecast, as counted {_where(cycle, entry)}. The results are those of a model "
                 "that reflects at its bounds and rounds its counts. If yours should not, use "
                 "smaller steps, or noise that fades at the bound. Run.brought_back counts them.",
+            )
+    return doubts
+
+
+def _with_overshoot(doubts: Doubts, cycle: Cycle) -> Doubts:
+    overshot, names = cycle._strays.analysis, cycle.layout.names
+    if overshot is None or names is None or OVERSHOOT in doubts.warned:
+        return doubts
+    for entry, beyond in enumerate(_by_entry(cycle, overshot.any(-1))):
+        if beyond:
+            place = int(overshot.view(-1, overshot.shape[-1])[entry].nonzero()[0])
+            return _warned(
+                doubts,
+                OVERSHOOT,
+                f"The analysis put the mean of {names[place % len(names)]!r} beyond its bound "
+                f"{_where(cycle, entry)}. The members were mirrored back, and now lie too far "
+                "inside. A Kalman step knows nothing of bounds; the default analysis does.",
             )
     return doubts
 

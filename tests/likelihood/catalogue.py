@@ -89,6 +89,14 @@ def laplace_density(y, x):
     return -(y - x).abs() / 0.8 - math.log(1.6)
 
 
+# So long that the wrapped normal is the normal, to round-off.
+TURNS = [30.0, math.inf]
+
+
+def turned(x):
+    return torch.stack([x[..., 0].remainder(TURNS[0]), x[..., 1]], -1)
+
+
 LIKELIHOODS = {
     "gaussian": Case(lambda: etpf.GaussianLikelihood(0.64), normal),
     "variances": Case(
@@ -96,6 +104,10 @@ LIKELIHOODS = {
         lambda x: stats.norm(2 * x, [0.5, 2.0]),
     ),
     "covariance": Case(lambda: etpf.GaussianLikelihood(covariance=0.64 * np.eye(2)), normal),
+    "periodic": Case(lambda: etpf.GaussianLikelihood(0.64, None, turned, period=TURNS), normal),
+    "periodic covariance": Case(
+        lambda: etpf.GaussianLikelihood(None, 0.64 * np.eye(2), turned, period=TURNS), normal
+    ),
     "family": Case(
         lambda: etpf.DistributionLikelihood(lambda x: distributions.Laplace(x, 0.8)), laplace
     ),

@@ -70,7 +70,8 @@ def _draw_entry(entry: Distribution) -> Tensor:
 
 
 def _reparameterised(distribution: Distribution) -> bool:
-    if not distribution.has_rsample or _overrides_only_sample(type(distribution)):
+    family: type = type(distribution)
+    if not distribution.has_rsample or _overrides_only_sample(family):
         return False
     base = vars(distribution).get("base_dist")
     return not isinstance(base, Distribution) or not base.has_rsample or _reparameterised(base)

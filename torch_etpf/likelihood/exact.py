@@ -19,12 +19,15 @@ class ExactGaussian:
         offset: The part of `peak` that its Gaussian form lacks, such as the Jacobian of a change
             of y. A Kalman step's evidence lacks it too.
         holds: The batch entries in which all this is true.
+        periodic: Whether it is a wrapped Gaussian. That is one in every entry, but `holds` only
+            where the members are near enough to y.
     """
 
     residuals: Tensor
     peak: Tensor
     offset: Tensor
     holds: Tensor
+    periodic: bool = False
 
 
 def exact_gaussian(
@@ -37,7 +40,7 @@ def exact_gaussian(
         particles: The members on which it is checked.
         scores: Its `log_prob` there, if that is at hand.
         probe: Whether to check a form that does not claim to be exact, as that of a Normal family.
-            It then need not hold in every batch entry.
+            It then need not hold in every batch entry, and nor need a periodic one.
     """
     form = gaussian_form(bound, particles, only_exact=not probe)
     if form is None:
@@ -49,10 +52,10 @@ def exact_gaussian(
     gaps, precision = scores.to(squares) + squares, torch.finfo(squares.dtype).eps
     slack = precision**0.5 * (1 + (squares + scores.abs()).amax(-1))
     holds = (gaps.amax(-1) - gaps.amin(-1) <= slack) & slack.isfinite()
-    if not (holds.any() if probe else holds.all()):
+    if not (form._periodic or (holds.any() if probe else holds.all())):
         return None
     least, best = squares.min(-1, keepdim=True)
     offset = gaps.gather(-1, best).squeeze(-1) - constant
     round_off = 100 * precision * (1 + least + scores.gather(-1, best).abs()).squeeze(-1)
     offset = offset.masked_fill(~holds | (offset.abs() <= round_off), 0.0)
-    return ExactGaussian(residuals, constant + offset, offset, holds)
+    return ExactGaussian(residuals, constant + offset, offset, holds, form._periodic)

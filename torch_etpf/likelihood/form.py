@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 
 import torch
 from torch import Tensor
@@ -34,6 +34,8 @@ class GaussianForm:
     covariance: Tensor | None = None
     weights: Tensor | None = None
     exact: bool = True
+    _: KW_ONLY
+    _periodic: bool = False  # exact only where the other images of y are negligible
 
     def whiten(self, ensemble: Ensemble) -> tuple[Tensor, Tensor | float]:
         """The residuals r = R^(−½)(y − h(x)), `(*batch, M, K)`, and the log-density at r = 0."""
@@ -43,7 +45,7 @@ class GaussianForm:
         if weights is not None:
             residuals = torch.where(weights.unsqueeze(-2) > 0, residuals, 0.0)
         if self.covariance is not None:
-            residuals, log_variance = _decorrelate(residuals, self.covariance, weights)
+            residuals, log_variance = decorrelate(residuals, self.covariance, weights)
         elif isinstance(self.variance, int | float) and weights is None:
             constant = -0.5 * residuals.shape[-1] * (LOG_TWO_PI + math.log(self.variance))
             return residuals * self.variance**-0.5, constant
@@ -74,7 +76,7 @@ class GaussianForm:
         return variance.expand(*variance.shape[:-1], self.values.shape[-1])
 
 
-def _decorrelate(
+def decorrelate(
     residuals: Tensor, covariance: Tensor, weights: Tensor | None
 ) -> tuple[Tensor, Tensor]:
     """Whitened residuals, and the log-variance of each given those before it."""

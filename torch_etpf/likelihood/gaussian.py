@@ -1,27 +1,29 @@
 """Gaussian observation errors."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torch_etpf.core.assembly import equally_weighted
-from torch_etpf.core.checks import as_float_tensor, broadcasts_to
+from torch_etpf.core.checks import as_float_tensor
 from torch_etpf.core.context import Context
-from torch_etpf.core.copies import changed
 from torch_etpf.core.settings import (
     Setting,
     check_covariance,
     check_sign,
     current_value,
+    register_fixed,
     register_setting,
 )
 from torch_etpf.likelihood.base import Likelihood
 from torch_etpf.likelihood.bound import BoundLikelihood
-from torch_etpf.likelihood.form import LOG_TWO_PI, GaussianForm
-from torch_etpf.likelihood.observed import ObservedLikelihood, present_components
-from torch_etpf.likelihood.operator import Operator, apply_operator
+from torch_etpf.likelihood.bound_gaussian import CorrelatedGaussian, IndependentGaussian
+from torch_etpf.likelihood.observed import present_components
+from torch_etpf.likelihood.operator import apply_operator
+from torch_etpf.likelihood.periodic import (
+    checked_period,
+)
 
 
 class GaussianLikelihood(Likelihood):
@@ -32,16 +34,21 @@ class GaussianLikelihood(Likelihood):
         covariance: A full R, in place of `variance`.
         operator: h, from `(*batch, M, N)` to `(*batch, M, K)`; the identity by default. It
             receives the row's `time=` and `inputs=` if it declares them.
+        period: The error is taken modulo this, and so has a wrapped normal law. One number, or one
+            per component with `math.inf` for none.
     """
 
     variance: Any
     covariance: Any
+    period: Tensor | None
 
     def __init__(
         self,
         variance: Setting | None = None,
         covariance: Setting | None = None,
         operator: Callable[..., Tensor] | None = None,
+        *,
+        period: float | Sequence[float] | Tensor | None = None,
     ) -> None:
         super().__init__(operator)
         if (variance is None) == (covariance is None):
@@ -51,6 +58,12 @@ class GaussianLikelihood(Likelihood):
         if covariance is not None:
             matrix = as_float_tensor(current_value(self.covariance), "covariance")
             check_covariance(matrix, "covariance", definite=True)
+        # A subclass may use the name for something else, such as the length of a season.
+        self._periodic = period is not None
+        if period is None:
+            self.period = None
+        else:
+            register_fixed(self, "period", checked_period(period))
 
     def given(
         self,
@@ -69,16 +82,17 @@ class GaussianLikelihood(Likelihood):
             variance = _own_variance(variance, present_components(y))
         else:
             variance, covariance = current_value(self.variance), current_value(self.covariance)
+        period = self.period if self._periodic else None
         if covariance is not None:
-            return CorrelatedGaussian(y, operator, covariance)
+            return CorrelatedGaussian(y, operator, covariance, period)
         if isinstance(variance, Tensor):
             check_sign(variance, "The likelihood's variance", "positive")
-        return IndependentGaussian(y, operator, variance)
+        return IndependentGaussian(y, operator, variance, period)
 
     def sample(
         self, particles: Tensor, time: float | None = None, context: Context | None = None
     ) -> Tensor:
-        """One observation of each member, `(*batch, M, K)`."""
+        """One observation of each member, `(*batch, M, K)`. It is h(x) + e, also with a period."""
         context = context or Context()
         predicted = apply_operator(self.operator_at(time, context.inputs), particles)
         bound: Any = self.given(torch.zeros_like(predicted[..., 0, :]), time, context.inputs)
@@ -87,94 +101,6 @@ class GaussianLikelihood(Likelihood):
         if self.covariance is None:
             return predicted + noise * bound.variance_row(predicted).sqrt()
         return predicted + noise @ torch.linalg.cholesky(bound.covariance).to(predicted).mT
-
-
-class IndependentGaussian(ObservedLikelihood):
-    """A Gaussian with a diagonal R, bound to one observation."""
-
-    def __init__(self, y: Any, operator: Operator | None, variance: float | Tensor) -> None:
-        super().__init__(y, operator, placeholder=0.0)
-        self.variance = variance
-
-    def _fitting(self, predicted: Tensor) -> Tensor:
-        self._check_components(predicted.shape[-1])
-        if isinstance(self.variance, Tensor):
-            shape = (*predicted.shape[:-2], predicted.shape[-1])
-            if not broadcasts_to(self.variance.shape, shape):
-                raise ValueError(
-                    f"The likelihood's variance has shape {tuple(self.variance.shape)}. It must be "
-                    f"a scalar or one per component, {shape}. Pass a matrix as covariance=."
-                )
-        return predicted
-
-    def variance_row(self, like: Tensor) -> Tensor:
-        """The variance, shaped to broadcast over `(..., M, K)`."""
-        variance = torch.as_tensor(self.variance, dtype=like.dtype, device=like.device)
-        return variance.unsqueeze(-2) if variance.ndim else variance
-
-    def terms(self, predicted: Tensor) -> Tensor:
-        variance = self.variance_row(predicted)
-        residuals = self.row(predicted) - predicted
-        if self.observed is not None:
-            residuals = torch.where(
-                self.observed.to(predicted.device)[..., None, :], residuals, 0.0
-            )
-        constant = -0.5 * (variance.log() + LOG_TWO_PI)
-        return torch.addcmul(constant, residuals * residuals, -0.5 / variance)
-
-    def gaussian(self) -> GaussianForm:
-        return GaussianForm(self.values, self.predict, self.variance, weights=self.weights)
-
-    def _plain_form(self) -> GaussianForm | None:
-        plain = self.operator is None and self.weights is None and isinstance(self.variance, float)
-        return self.gaussian() if plain else None
-
-    def _selected(self, select: Callable[[Tensor], Tensor]) -> ObservedLikelihood:
-        variance = select(self.variance) if isinstance(self.variance, Tensor) else self.variance
-        return changed(self, variance=variance)
-
-    def _check_separable(self, predicted: Tensor, layer: str) -> None:
-        """These terms always are."""
-
-
-class CorrelatedGaussian(ObservedLikelihood):
-    """A Gaussian with a full R, bound to one observation."""
-
-    def __init__(self, y: Any, operator: Operator | None, covariance: Tensor) -> None:
-        super().__init__(y, operator, placeholder=0.0)
-        self.covariance = covariance
-
-    def _fitting(self, predicted: Tensor) -> Tensor:
-        count = predicted.shape[-1]
-        self._check_components(count)
-        shape = self.covariance.shape
-        if shape[-1] != count or not broadcasts_to(shape[:-2], predicted.shape[:-2]):
-            raise ValueError(
-                f"The likelihood's covariance has shape {tuple(shape)}, but the observation has "
-                f"{count} components and the batch has shape {tuple(predicted.shape[:-2])}."
-            )
-        return predicted
-
-    def terms(self, predicted: Tensor) -> Tensor:
-        return self.componentwise().terms(predicted)
-
-    def componentwise(self) -> IndependentGaussian:
-        diagonal = self.covariance.diagonal(dim1=-2, dim2=-1)
-        if self.covariance.requires_grad or (self.covariance != diagonal.diag_embed()).any():
-            raise ValueError(
-                "A correlated covariance cannot be tapered or localised. Give the likelihood a "
-                "variance per component."
-            )
-        independent = IndependentGaussian(self.values, self.operator, diagonal)
-        return changed(independent, observed=self.observed, weights=self.weights)
-
-    def log_prob(self, particles: Tensor) -> Tensor:
-        residuals, constant = self.gaussian().whiten(equally_weighted(particles))
-        assert isinstance(constant, Tensor)
-        return constant.unsqueeze(-1) - 0.5 * residuals.square().sum(-1)
-
-    def gaussian(self) -> GaussianForm:
-        return GaussianForm(self.values, self.predict, None, self.covariance, self.weights)
 
 
 def _own_variance(variance: Any, observed: Tensor | None) -> Tensor:

@@ -60,7 +60,9 @@ def _serial_form(
     ensemble: Ensemble, bound: BoundLikelihood
 ) -> tuple[Tensor, Callable[[Tensor, int], Tensor]]:
     """Predicted observations with independent errors, and the log-likelihood of one of them."""
-    if (errors := exact_gaussian(bound, ensemble.particles)) is not None:
+    errors = exact_gaussian(bound, ensemble.particles)
+    # Independent periodic errors have terms of their own, which also hold far from y.
+    if errors is not None and not (errors.periodic and bound.gaussian().covariance is None):
         return errors.residuals, lambda r, k: -0.5 * r[..., k].square()
     whole, predicted = componentwise(bound, ensemble.particles, "RankHistogramFilter")
     return predicted, lambda z, k: weighted_terms(whole, _with_column(predicted, z, k))[..., k]

@@ -42,9 +42,8 @@ class _BoundGaussian(ObservedLikelihood):
         return on_one_branch(predicted, self.row(predicted), self.period)
 
     def _form(self, variance: Any = None, covariance: Tensor | None = None) -> GaussianForm:
-        periodic = self.period is not None
         return GaussianForm(
-            self.values, self.predict, variance, covariance, self.weights, _periodic=periodic
+            self.values, self.predict, variance, covariance, self.weights, _period=self.period
         )
 
 

@@ -52,10 +52,11 @@ def exact_gaussian(
     gaps, precision = scores.to(squares) + squares, torch.finfo(squares.dtype).eps
     slack = precision**0.5 * (1 + (squares + scores.abs()).amax(-1))
     holds = (gaps.amax(-1) - gaps.amin(-1) <= slack) & slack.isfinite()
-    if not (form._periodic or (holds.any() if probe else holds.all())):
+    periodic = form._period is not None
+    if not (periodic or (holds.any() if probe else holds.all())):
         return None
     least, best = squares.min(-1, keepdim=True)
     offset = gaps.gather(-1, best).squeeze(-1) - constant
     round_off = 100 * precision * (1 + least + scores.gather(-1, best).abs()).squeeze(-1)
     offset = offset.masked_fill(~holds | (offset.abs() <= round_off), 0.0)
-    return ExactGaussian(residuals, constant + offset, offset, holds, form._periodic)
+    return ExactGaussian(residuals, constant + offset, offset, holds, periodic)

@@ -35,7 +35,7 @@ class GaussianForm:
     weights: Tensor | None = None
     exact: bool = True
     _: KW_ONLY
-    _periodic: bool = False  # exact only where the other images of y are negligible
+    _period: Tensor | None = None  # with one, exact only where the other images of y are negligible
 
     def whiten(self, ensemble: Ensemble) -> tuple[Tensor, Tensor | float]:
         """The residuals r = R^(−½)(y − h(x)), `(*batch, M, K)`, and the log-density at r = 0."""

@@ -188,6 +188,7 @@ def test_samples_follow_the_density():
     rows = etpf.simulate(still(), likelihood, torch.full((20_000, 1), 3.0).double(), [1])
     grid = torch.arange(100).double().unsqueeze(-1) * TURN / 100
     expected = TURN * (likelihood.given([3.0]).log_prob(grid).exp() * grid[:, 0].cos()).mean()
+    assert rows.values.abs().max() <= math.pi
     assert rows.values.cos().mean().item() == pytest.approx(expected.item(), abs=0.02)
 
 

@@ -21,9 +21,7 @@ from torch_etpf.likelihood.bound import BoundLikelihood
 from torch_etpf.likelihood.bound_gaussian import CorrelatedGaussian, IndependentGaussian
 from torch_etpf.likelihood.observed import present_components
 from torch_etpf.likelihood.operator import apply_operator
-from torch_etpf.likelihood.periodic import (
-    checked_period,
-)
+from torch_etpf.likelihood.periodic import checked_period, shortest
 
 
 class GaussianLikelihood(Likelihood):
@@ -92,15 +90,17 @@ class GaussianLikelihood(Likelihood):
     def sample(
         self, particles: Tensor, time: float | None = None, context: Context | None = None
     ) -> Tensor:
-        """One observation of each member, `(*batch, M, K)`. It is h(x) + e, also with a period."""
+        """One observation of each member, `(*batch, M, K)`. A periodic one is taken about 0."""
         context = context or Context()
         predicted = apply_operator(self.operator_at(time, context.inputs), particles)
         bound: Any = self.given(torch.zeros_like(predicted[..., 0, :]), time, context.inputs)
         bound._fitting(predicted)
         noise = context.normal("errors", predicted.shape, predicted)
         if self.covariance is None:
-            return predicted + noise * bound.variance_row(predicted).sqrt()
-        return predicted + noise @ torch.linalg.cholesky(bound.covariance).to(predicted).mT
+            drawn = predicted + noise * bound.variance_row(predicted).sqrt()
+        else:
+            drawn = predicted + noise @ torch.linalg.cholesky(bound.covariance).to(predicted).mT
+        return shortest(drawn, self.period) if self._periodic and self.period is not None else drawn
 
 
 def _own_variance(variance: Any, observed: Tensor | None) -> Tensor:

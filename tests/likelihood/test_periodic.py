@@ -141,6 +141,18 @@ def test_predictions_that_fill_the_circle_each_go_nearest_to_y():
     assert_close(form.whiten(etpf.Ensemble(x))[0], wrapped(3.0 - x))
 
 
+@pytest.mark.parametrize("deviation", [0.2, 2.0])
+@pytest.mark.parametrize("spread", [0.1, 2.0])
+def test_guided_takes_errors_and_priors_of_any_width(deviation, spread):
+    likelihood = etpf.GaussianLikelihood(deviation**2, period=TURN)
+    dynamics = still(etpf.GaussianNoise(spread**2 / 2))
+    model = etpf.Filter(dynamics, likelihood, etpf.Guided(etpf.ImportanceWeighting()))
+    start = model.init(spread / math.sqrt(2) * randn(20, 500, 1))
+    run = model(start, etpf.Observations([1], [0.4 + TURN]))
+    images = stats.norm.pdf(0.4 + TURN * np.arange(-4, 5), 0, math.hypot(deviation, spread))
+    assert run.log_likelihood.exp().mean().item() == pytest.approx(images.sum(), rel=0.05)
+
+
 def bearing(x):
     return torch.atan2(x[..., 1], x[..., 0])
 

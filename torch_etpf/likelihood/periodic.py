@@ -4,6 +4,7 @@ A period broadcasts over the components like a variance, and is infinite where t
 """
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -11,7 +12,7 @@ from torch import Tensor, nn
 
 from torch_etpf.core.angles import TURN, nearest
 from torch_etpf.core.checks import as_float_tensor
-from torch_etpf.likelihood.form import decorrelate
+from torch_etpf.likelihood.form import GaussianForm, decorrelate
 
 # Predictions fill the circle when the mean of their unit vectors is shorter than this.
 _CONCENTRATED = 0.5
@@ -54,6 +55,15 @@ def on_one_branch(predicted: Tensor, y: Tensor, period: Tensor) -> Tensor:
     centre = (torch.atan2(sine, cosine) / TURN).clamp(_CLEARANCE - 0.5, 0.5 - _CLEARANCE)
     centre = centre * (torch.hypot(sine, cosine) > _CONCENTRATED)
     return torch.where(periodic, nearest(predicted, y + centre * length, length), predicted)
+
+
+def anchored(form: GaussianForm, particles: Tensor) -> GaussianForm:
+    """The form for small moves of each of these members, which keep its branch nearest to y."""
+    if (period := form._period) is None:
+        return form
+    y = form.values.to(particles).unsqueeze(-2)
+    anchors = y + shortest(form.operator(particles) - y, period)
+    return replace(form, operator=lambda x: anchors + shortest(form.operator(x) - anchors, period))
 
 
 def wrapped_terms(terms: Tensor, errors: Tensor, variance: Tensor, period: Tensor) -> Tensor:

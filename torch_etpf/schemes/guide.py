@@ -53,7 +53,7 @@ class Guide:
         law: That of their last noise.
 
     Attributes:
-        holds: The batch entries in which the fit is the operator, at every member.
+        holds: The batch entries in which the errors are Gaussian and the fit is the operator.
         log_factor: What `parents_likelihood` lacks of log p(y | f), `(*batch,)`.
     """
 
@@ -67,7 +67,8 @@ class Guide:
         self._at_anchor = residuals.take_along_dim(best, -2)
         self._slopes = -fit.slopes(residuals)
         slack = torch.finfo(members.dtype).eps ** 0.4 * (1 + residuals.abs())
-        self.holds = ((self._residuals(members) - residuals).abs() <= slack).flatten(-2).all(-1)
+        affine = ((self._residuals(members) - residuals).abs() <= slack).flatten(-2).all(-1)
+        self.holds = affine & errors.holds
 
         root = noise_root(law, members[..., :1, :])
         self._response = root[..., : self._slopes.shape[-2]] @ self._slopes

@@ -23,6 +23,7 @@ from torch_etpf.core.ranges import reflected
 from torch_etpf.likelihood.bound import BoundLikelihood
 from torch_etpf.likelihood.exact import exact_gaussian
 from torch_etpf.likelihood.form import GaussianForm
+from torch_etpf.likelihood.periodic import anchored
 from torch_etpf.schemes.base import Scheme
 from torch_etpf.schemes.guide import Conditioning, Guide
 from torch_etpf.schemes.leg import Leg
@@ -76,7 +77,7 @@ class Guided(Scheme):
         if layout.bounds is not None:
             bound = bound.composed(lambda x: reflected(layout, x))
         errors = exact_gaussian(bound, members, probe=True)
-        if errors is None or not errors.holds.all():
+        if errors is None or not (errors.periodic or errors.holds.all()):
             raise ValueError(
                 "Guided needs Gaussian errors, as in GaussianLikelihood. For others, use the "
                 "default analysis."
@@ -127,7 +128,7 @@ def _proposed(
     parents: Tensor, law: GaussianLaw, bound: BoundLikelihood, fresh: Tensor
 ) -> tuple[Tensor, Tensor]:
     """Guided draws from standard normal `fresh` ones, and log(their prior / their proposal)."""
-    form = bound.gaussian()
+    form = anchored(bound.gaussian(), parents)
     # Each member holds its response, that above an identity, and the QR factor of the two.
     numbers = fresh.numel() * (3 * form.values.shape[-1] + 2 * fresh.shape[-1])
     advice = "For a large state, use Localized in place of Guided."

@@ -1,14 +1,24 @@
 """Finding which arguments a user's function or module asks for."""
 
+import functools
 import inspect
 from collections.abc import Callable
 from typing import Any
 
-from torch import nn
+from torch import Tensor, nn
+
+
+class Adapter:
+    """A callable that takes any arguments, and passes them on to a function that is choosier."""
+
+    def _signature(self) -> inspect.Signature:
+        raise NotImplementedError
 
 
 def signature_of(function: Callable[..., Any]) -> inspect.Signature:
-    """The signature of a function, or of a module's `forward`."""
+    """The signature of a function, of a module's `forward`, or of what an adapter wraps."""
+    if isinstance(function, Adapter):
+        return function._signature()
     return inspect.signature(function.forward if isinstance(function, nn.Module) else function)
 
 
@@ -28,3 +38,28 @@ def accepts(function: Callable[..., Any], *arguments: Any, **keywords: Any) -> b
     except (TypeError, ValueError):
         return False
     return True
+
+
+def with_row(
+    function: Callable[..., Any],
+    time: float | None,
+    inputs: Tensor | None,
+    after: int = 1,
+    asker: str = "likelihood",
+) -> Callable[..., Any]:
+    """`function` with the row's `time` and `inputs` filled in, where it declares them."""
+    row = {"time": time, "inputs": inputs}
+    wanted = declared_keywords(function, *row, after=after)
+    given = {name: row[name] for name in wanted if row[name] is not None}
+    if len(given) < len(wanted):
+        absent = " and ".join(sorted(set(wanted) - set(given)))
+        complaint = f"The {asker} asks for {absent}, which the observation does not carry"
+        return functools.partial(_call_without, complaint, function, **given)
+    return functools.partial(function, **given) if given else function
+
+
+def _call_without(complaint: str, function: Callable[..., Any], *args: Any, **given: Any) -> Any:
+    try:
+        return function(*args, **given)
+    except TypeError as error:
+        raise ValueError(f"{complaint}: {error}") from error

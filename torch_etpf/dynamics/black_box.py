@@ -1,94 +1,138 @@
 """An adapter for models that are not written in PyTorch."""
 
+import inspect
 from collections.abc import Callable
+from concurrent.futures import Executor
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torch_etpf.core.callables import declared_keywords
+from torch_etpf.core.callables import Adapter, declared_keywords, signature_of
 from torch_etpf.core.context import Context
 from torch_etpf.core.no_gradient import without_gradient
+from torch_etpf.dynamics.tasks import Borrowed, Task, results_of
 
 
-class BlackBox(nn.Module):
+class BlackBox(nn.Module, Adapter):
     """Lets a NumPy function stand in for a transition, a vector field or an observation operator.
 
     The function gets the time as a float and a copy of one ensemble as a float64 array `(M, N)`,
     which it may overwrite. A batch makes one call per entry. An operator gets the array alone.
 
-    A transition or vector field may declare `inputs=` to get the row's inputs as an array, and
-    `rng=` to get a `numpy.random.Generator` that follows the filter's seed.
+    Any of them may declare `inputs=` to get the row's inputs as an array. An operator may declare
+    `time=`, and the others `rng=` to get a `numpy.random.Generator` that follows the filter's seed.
 
     Filtering works as usual. A backward pass that reaches the function raises a `RuntimeError`.
 
     Args:
         function: `function(t, x)`, or `function(x)` for an operator.
-        per_member: Call the function once for each member, with `x` of shape `(N,)`.
+        per_member: Call the function once for each member, with `x` of shape `(N,)` and an `rng`
+            of its own.
+        executor: Runs those calls, with the same results: any `concurrent.futures.Executor`, or a
+            Dask client. It stays yours to shut down. A copy of this module shares it, and a pickle
+            leaves it out.
     """
 
-    def __init__(self, function: Callable[..., Any], *, per_member: bool = False) -> None:
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        *,
+        per_member: bool = False,
+        executor: Executor | None = None,
+    ) -> None:
         super().__init__()
         if not callable(function):
             raise ValueError(f"BlackBox wraps a function, not {function!r}.")
         self.function = function
         self.per_member = per_member
-        declared = declared_keywords(function, "inputs", "rng", after=2)
-        self.keywords = tuple("context" if name == "rng" else name for name in declared)
+        self.executor = executor
+        self.keywords = declared_keywords(self, "inputs", "context", after=2)
+
+    @property
+    def executor(self) -> Executor | None:
+        """What runs the members, or None for this thread. It may be assigned."""
+        return self._borrowed.executor
+
+    @executor.setter
+    def executor(self, executor: Executor | None) -> None:
+        if executor is not None and not self.per_member:
+            raise ValueError(
+                "An executor runs one member at a time. Pass per_member=True, with a function of "
+                "one member."
+            )
+        self._borrowed = Borrowed(executor)
+
+    def _signature(self) -> inspect.Signature:
+        """The function's own, except that its `rng` is made from a context."""
+        own = signature_of(self.function)
+        kept = [one for one in own.parameters.values() if one.name != "context"]
+        renamed = [one.replace(name="context") if one.name == "rng" else one for one in kept]
+        return own.replace(parameters=renamed)
 
     def forward(self, *arguments: Any, **keywords: Any) -> Tensor:
         *times, members = arguments
+        batch, inputs = members.shape[:-2], keywords.get("inputs")
         ensembles = _copied(members).reshape(-1, *(1, *members.shape)[-2:])
-        per_entry: dict[str, Any] = {}
-        if (inputs := keywords.get("inputs")) is not None:
-            per_entry["inputs"] = _inputs_by_entry(_copied(inputs), members.shape[:-2])
-        if "context" in self.keywords:
-            per_entry["rng"] = _generators(keywords.get("context"), len(ensembles))
-        results = [
-            self._call([*map(float, times)], ensemble, {k: v[i] for k, v in per_entry.items()})
-            for i, ensemble in enumerate(ensembles)
-        ]
-        result = torch.from_numpy(np.stack(results)).reshape(*members.shape[:-1], -1).to(members)
+        # One call takes each of these: a member, or a whole ensemble.
+        shape = (*batch, ensembles.shape[1]) if self.per_member else tuple(batch)
+        parts = ensembles.reshape(-1, ensembles.shape[-1]) if self.per_member else ensembles
+        generators = self._generators(keywords.get("context"), len(parts))
+        by_entry = None if inputs is None else _inputs_by_entry(_copied(inputs), batch)
+        shared = {} if keywords.get("time") is None else {"time": float(keywords["time"])}
+        tasks = []
+        for index, x, rng in zip(np.ndindex(*shape), parts, generators, strict=True):
+            entry, own = index[: len(batch)], shared if rng is None else {**shared, "rng": rng}
+            own = own if by_entry is None else {**own, "inputs": by_entry[entry]}
+            member = index[-1] if self.per_member else None
+            tasks.append(Task(self.function, (*map(float, times), x), own, entry, member))
+        stacked = self._stacked(tasks, results_of(tasks, self.executor), ensembles.shape[1:])
+        result = torch.from_numpy(stacked).reshape(*members.shape[:-1], -1).to(members)
         advice = "Write the model in PyTorch to train through it, or detach after every cycle."
         return without_gradient(result, "A BlackBox model", advice, members, inputs)
 
-    def _call(self, times: list[float], ensemble: np.ndarray, keywords: dict) -> np.ndarray:
-        def call(x: np.ndarray) -> np.ndarray:
-            own = {k: v.copy() if k == "inputs" else v for k, v in keywords.items()}
-            result = self.function(*times, x, **own)
-            if result is None:
-                raise ValueError("The function in BlackBox returned None. Return the new array.")
-            return np.array(result, dtype=np.float64)
+    def _generators(self, context: Context | None, count: int) -> list[Any]:
+        """One for each of `count` calls, or None for each if the function takes none."""
+        if "context" not in self.keywords:
+            return [None] * count
+        if context is None or context.streams is None:
+            seeds = [int(torch.randint(2**62, (), device="cpu"))]
+        else:
+            seeds = context.streams.torch_seeds(context.place + "rng")
+        each = count // len(seeds)
+        if self.per_member:
+            children = (one for seed in seeds for one in np.random.SeedSequence(seed).spawn(each))
+            return [np.random.default_rng(child) for child in children]
+        return [rng for rng in map(np.random.default_rng, seeds) for _ in range(each)]
 
-        result = np.stack([call(x) for x in ensemble]) if self.per_member else call(ensemble)
-        if result.ndim not in (1, 2) or len(result) != len(ensemble):
+    def _stacked(self, tasks: list[Task], results: list[np.ndarray], shape: tuple) -> np.ndarray:
+        first = results[0].shape
+        for task, result in zip(tasks, results, strict=True):
+            if result.shape != first:
+                raise ValueError(
+                    f"The function in BlackBox returned shape {result.shape} for {task.name}, and "
+                    f"{first} for {tasks[0].name}. They must be the same."
+                )
+        found = (shape[0], *first) if self.per_member else first
+        if len(found) not in (1, 2) or found[0] != shape[0]:
             raise ValueError(
-                f"The function in BlackBox returned shape {result.shape} for members of shape "
-                f"{ensemble.shape}. Return one row per member, or pass per_member=True."
+                f"The function in BlackBox returned shape {found} for members of shape {shape}. "
+                "Return one row per member, or pass per_member=True."
             )
-        return result
+        return np.stack(results)
 
 
 def _copied(tensor: Tensor) -> np.ndarray:
     return np.array(tensor.numpy(force=True), dtype=np.float64, order="C")
 
 
-def _inputs_by_entry(inputs: np.ndarray, batch: torch.Size) -> list[np.ndarray]:
+def _inputs_by_entry(inputs: np.ndarray, batch: torch.Size) -> dict[tuple[int, ...], np.ndarray]:
     if inputs.shape[: len(batch)] != batch:
-        return [inputs] * batch.numel()
+        return dict.fromkeys(np.ndindex(*batch), inputs)
     if inputs.ndim == len(batch) and batch.numel() > 1:
         raise ValueError(
             f"A row's inputs have the batch's shape {inputs.shape}, so they could be shared or "
             "one per entry. Give the inputs the shape (T, *batch, U)."
         )
-    return [inputs[(*index, ...)] for index in np.ndindex(*batch)]
-
-
-def _generators(context: Context | None, count: int) -> list[np.random.Generator]:
-    if context is None or context.streams is None:
-        seeds = [int(torch.randint(2**62, (), device="cpu"))]
-    else:
-        seeds = context.streams.torch_seeds(context.place + "rng")
-    generators = [np.random.default_rng(seed) for seed in seeds]
-    return generators if len(generators) == count else generators * count
+    return {index: inputs[(*index, ...)] for index in np.ndindex(*batch)}

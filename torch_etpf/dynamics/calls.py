@@ -10,7 +10,6 @@ from torch import Tensor
 from torch_etpf.core.callables import declared_keywords, signature_of
 from torch_etpf.core.checks import as_float_tensor
 from torch_etpf.core.context import Context
-from torch_etpf.dynamics.black_box import BlackBox
 
 Field = Callable[[Tensor, Tensor], Tensor]
 
@@ -30,8 +29,6 @@ class Caller:
             )
         self.inspected = function
         self.keywords = declared_keywords(function, "inputs", "context", after=2)
-        if isinstance(function, BlackBox):
-            self.keywords, function = function.keywords, function.function
         self.needs_inputs = "inputs" in self.keywords and _lacks_default(function, "inputs")
 
     def bind(self, function: Callable[..., Any], context: Context, like: Tensor) -> Field:

@@ -6,7 +6,9 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from torch_etpf.core.callables import declared_keywords
+from torch_etpf.core.callables import declared_keywords, with_row
+from torch_etpf.core.checks import all_finite
+from torch_etpf.likelihood.absent import padded_predictions
 
 
 class Likelihood(nn.Module):
@@ -26,27 +28,13 @@ class Likelihood(nn.Module):
         self.operator = operator
 
     def operator_at(self, time: float | None, inputs: Tensor | None) -> Any:
-        """h for one row, as a function of the particles alone; None for the identity."""
-        return None if self.operator is None else with_row(self.operator, time, inputs)
+        """h for one row, as a function of the particles alone; None for the identity.
 
-
-def with_row(
-    function: Callable[..., Any], time: float | None, inputs: Tensor | None, after: int = 1
-) -> Callable[..., Any]:
-    """`function` with the row's `time` and `inputs` filled in, where it declares them."""
-    row = {"time": time, "inputs": inputs}
-    wanted = declared_keywords(function, *row, after=after)
-    given = {name: row[name] for name in wanted if row[name] is not None}
-    if len(given) < len(wanted):
-        return functools.partial(_call_without, set(wanted) - set(given), function, **given)
-    return functools.partial(function, **given) if given else function
-
-
-def _call_without(absent: set[str], function: Callable[..., Any], *args: Any, **given: Any) -> Any:
-    try:
-        return function(*args, **given)
-    except TypeError as error:
-        raise ValueError(
-            f"The likelihood asks for {' and '.join(sorted(absent))}, which the observation does "
-            f"not carry: {error}"
-        ) from error
+        It predicts NaN for a sensor whose inputs hold a NaN.
+        """
+        if self.operator is None:
+            return None
+        padded = isinstance(inputs, Tensor) and not all_finite(inputs)
+        if padded and declared_keywords(self.operator, "inputs", after=1):
+            return functools.partial(padded_predictions, self.operator, time, inputs)
+        return with_row(self.operator, time, inputs)

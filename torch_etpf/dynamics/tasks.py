@@ -1,0 +1,132 @@
+"""The calls that a `BlackBox` makes, and running them here or on an executor."""
+
+import copy
+import re
+import uuid
+from collections.abc import Callable, Sequence
+from concurrent.futures import Executor, Future
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+
+@dataclass(eq=False)
+class Task:
+    """One call of a user's function, for one batch entry's ensemble or for one of its members."""
+
+    function: Callable[..., Any]
+    arguments: tuple[Any, ...]
+    keywords: dict[str, Any]
+    entry: tuple[int, ...]
+    member: int | None
+
+    @property
+    def name(self) -> str:
+        """Whom the call is for; empty for the only ensemble."""
+        entry = self.entry[0] if len(self.entry) == 1 else self.entry
+        member = [] if self.member is None else [f"member {self.member}"]
+        return " of ".join(member + ([f"batch entry {entry}"] if self.entry else []))
+
+    def run(self) -> np.ndarray:
+        """The function's result. It gets arrays of its own, which it may overwrite."""
+        keywords = {name: _own(value) for name, value in self.keywords.items()}
+        try:
+            result = self.function(*map(_own, self.arguments), **keywords)
+            if result is None:
+                raise ValueError("The function in BlackBox returned None. Return the new array.")
+            return np.array(result, dtype=np.float64)
+        except Exception as error:
+            if self.name and _is_plain_message(error):
+                error.args = (f"In {self.name}: {error}",)
+            if self.name and self.name not in str(error):
+                error.add_note(f"Raised in {self.name}.")
+            raise
+
+    def __call__(self) -> np.ndarray:
+        """`run` on a worker, where the function's errors must be told from the executor's."""
+        try:
+            return self.run()
+        except Exception as error:
+            raise _FunctionError(error) from error
+
+    def __dask_tokenize__(self) -> str:
+        """Dask would otherwise run calls that look alike only once."""
+        return uuid.uuid4().hex
+
+
+class Borrowed:
+    """Holds an executor, which copies share and pickles leave out."""
+
+    def __init__(self, executor: Any = None) -> None:
+        if not isinstance(executor, type) and hasattr(executor, "get_executor"):
+            executor = executor.get_executor()  # a Dask client's own futures are of another kind
+        if isinstance(executor, type) or not (executor is None or hasattr(executor, "submit")):
+            raise ValueError(
+                "executor must be a concurrent.futures.Executor, such as ProcessPoolExecutor(4), "
+                f"or a Dask client, not {executor!r}."
+            )
+        self.executor: Executor | None = executor
+
+    def __deepcopy__(self, memo: dict) -> "Borrowed":
+        return self
+
+    def __reduce__(self) -> tuple[type, tuple]:
+        return Borrowed, ()
+
+
+def results_of(tasks: Sequence[Task], executor: Executor | None) -> list[np.ndarray]:
+    """Each task's result. The first to fail, in their order, is named and cancels the rest."""
+    if executor is None:
+        return [task.run() for task in tasks]
+    futures: list[Future] = []
+    try:
+        for task in tasks:
+            futures.append(executor.submit(task))
+        return [future.result() for future in futures]
+    except _FunctionError as carrier:
+        error = carrier.args[0]
+        if error.__traceback__ is None:  # it came from another process
+            error.__cause__ = carrier.__cause__
+    except Exception as failure:
+        if not re.search("pickl|serializ|local object", repr(failure), re.IGNORECASE):
+            failure.add_note("Raised by the executor of a BlackBox, not by its function.")
+            raise
+        raise ValueError(
+            f"The executor could not pickle the function in BlackBox, or its error: {failure}. "
+            "Define the function at the top level of a module, with no lambda, lock or open file "
+            "inside, or use a ThreadPoolExecutor."
+        ) from failure
+    finally:
+        # From the back, since workers go on taking them from the front.
+        for future in reversed(futures):
+            future.cancel()
+    raise error
+
+
+class _FunctionError(Exception):
+    """Carries the function's error back, even one that its own `args` would not rebuild."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        error = self.args[0]
+        try:
+            if copy.copy(error).args == error.args:
+                return _FunctionError, (error,)
+        except (TypeError, ValueError):
+            pass
+        return _rebuilt, (type(error), error.args, vars(error))
+
+
+def _rebuilt(kind: type[Exception], arguments: tuple, attributes: dict) -> _FunctionError:
+    error = kind.__new__(kind)
+    error.args = arguments
+    vars(error).update(attributes)
+    return _FunctionError(error)
+
+
+def _is_plain_message(error: Exception) -> bool:
+    return len(error.args) == 1 and isinstance(error.args[0], str) and error.args[0] == str(error)
+
+
+def _own(value: Any) -> Any:
+    return value.copy() if isinstance(value, np.ndarray) else value

@@ -2,13 +2,14 @@
 
 import functools
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from torch_etpf.analysis.base import ClearWrapper, evidence_of
-from torch_etpf.analysis.local.taper import home_sites, neighbour_lists
+from torch_etpf.analysis.local.neighbours import Neighbours
+from torch_etpf.analysis.local.rows import check_fit, checked_function, lists_of_row
 from torch_etpf.analysis.update import Update
 from torch_etpf.core.assembly import equally_weighted, rebatched
 from torch_etpf.core.context import Context
@@ -25,6 +26,14 @@ from torch_etpf.likelihood.local import site_likelihood
 from torch_etpf.likelihood.observed import ObservedLikelihood
 
 
+class _Row(NamedTuple):
+    """Who sees what in one row, its terms, and their predictions."""
+
+    lists: Neighbours
+    whole: ObservedLikelihood
+    predicted: Tensor
+
+
 class Localized(ClearWrapper):
     """Analyse each state component with observation k weighted by `taper[n, k]`.
 
@@ -39,96 +48,113 @@ class Localized(ClearWrapper):
 
     Args:
         analysis: The update at each site.
-        taper: `(N, K)`, dense or sparse, as from `gaspari_cohn`.
+        taper: `(N, K)`, dense or sparse, as from `gaspari_cohn`. For sensors that move, a function
+            or module that returns one, and receives the row's `time=` and `inputs=` if it declares
+            them. The entries of a batch share it.
     """
 
     components: Tensor
-    taper: Tensor
+    taper: Any
     _homes: Tensor
     _home_slots: Tensor
 
     def __init__(self, analysis: nn.Module, taper: Any) -> None:
         super().__init__(analysis)
-        components, weights, self.observation_count = neighbour_lists(taper)
-        homes, slots = home_sites(components, weights, self.observation_count)
-        self.register_buffer("components", components, persistent=False)
-        self.register_buffer("taper", weights, persistent=False)
-        self.register_buffer("_homes", homes, persistent=False)
-        self.register_buffer("_home_slots", slots, persistent=False)
+        if callable(taper):
+            self.taper = checked_function(taper)
+            return
+        lists = Neighbours.of(taper)
+        self.observation_count = lists.count
+        self.register_buffer("components", lists.components, persistent=False)
+        self.register_buffer("taper", lists.weights, persistent=False)
+        self.register_buffer("_homes", lists.homes, persistent=False)
+        self.register_buffer("_home_slots", lists.home_slots, persistent=False)
 
     def analyse(self, ensemble: Ensemble, bound: BoundLikelihood, context: Context) -> Update:
-        whole, predicted = self._predict(ensemble, bound, context)
-        size, depth = len(self.taper), len(ensemble.batch_shape)
-        owners = torch.arange(size, device=predicted.device)
-        sites = Sites(
-            owners,
-            self.components.to(owners),
-            self.taper.to(predicted),
-            size,
-            self.observation_count,
-        )
-        # A site without data must not be skipped while it has weights to shed.
-        local = site_likelihood(whole, predicted, sites, skip_empty=ensemble.equally_weighted)
-        inner = _context_at(sites, context, _site_memory(context, depth))
+        row, depth = self._row(ensemble, bound, context), len(ensemble.batch_shape)
+        rewound = changed(context, streams=context.streams and context.streams.fork())
         try:
-            update = self.analysis(_members_at(sites, ensemble, predicted), local, inner)
-            log_evidence = self._composite_evidence(ensemble, whole, predicted, context)
+            update, informed = self._at_sites(ensemble, row, context)
+            # Only its first update shows what a layer remembers.
+            if self._needs_own_slots(update.memory, depth) and not row.lists.complete:
+                row = row._replace(lists=row.lists.completed())
+                update, informed = self._at_sites(ensemble, row, rewound)
+            log_evidence = self._composite_evidence(ensemble, row, context)
         except NumericalError as error:
             if error.entries is not None and error.entries.ndim > depth:
                 error.entries = error.entries.any(0)
             raise
-        return _assembled(update, log_evidence, local.informed_entries())
+        return _assembled(update, log_evidence, informed)
 
     def log_evidence(
         self, ensemble: Ensemble, bound: BoundLikelihood, context: Context | None = None
     ) -> Tensor:
         context = context or Context()
-        return self._composite_evidence(ensemble, *self._predict(ensemble, bound, context), context)
+        return self._composite_evidence(ensemble, self._row(ensemble, bound, context), context)
 
-    def _predict(
-        self, ensemble: Ensemble, bound: BoundLikelihood, context: Context
-    ) -> tuple[ObservedLikelihood, Tensor]:
+    def _row(self, ensemble: Ensemble, bound: BoundLikelihood, context: Context) -> _Row:
         if context.layout.local:
             raise ValueError("This analysis is already localised. Use one Localized.")
-        size = ensemble.particles.shape[-1]
+        lists, size = self._lists(ensemble.batch_shape, context), ensemble.particles.shape[-1]
         # Sites see only predictions, so the bounds of a layer among them must act before that.
         inside = self.describe_layout(Layout(extra=context.layout.extra), size)
         if inside.bounds is not None:
             bound = bound.composed(functools.partial(reflected, inside))
-        whole, predicted = componentwise(
-            bound, ensemble.particles, "Localized", self.observation_count
-        )
-        expected = (size, whole.values.shape[-1])
-        if (len(self.taper), self.observation_count) != expected:
-            raise ValueError(
-                f"The taper has shape {(len(self.taper), self.observation_count)}, but the state "
-                f"and the observation have {expected} components."
-            )
-        return whole, predicted
+        whole, predicted = componentwise(bound, ensemble.particles, "Localized", lists.count)
+        check_fit(lists, whole, ensemble, context)
+        return _Row(lists, whole, predicted)
 
-    def _composite_evidence(
-        self, ensemble: Ensemble, whole: ObservedLikelihood, predicted: Tensor, context: Context
-    ) -> Tensor:
+    def _lists(self, batch: torch.Size, context: Context) -> Neighbours:
+        if not callable(self.taper):
+            homes = self._homes, self._home_slots
+            return Neighbours(self.components, self.taper, self.observation_count, *homes)
+        lists, depth = lists_of_row(self.taper, batch, context), len(batch)
+        keeps_slots = self._needs_own_slots(_site_memory(context, depth), depth)
+        return lists.completed() if keeps_slots else lists
+
+    def _needs_own_slots(self, memory: Mapping[str, Tensor], depth: int) -> bool:
+        """What is remembered of a slot must meet the same sensor in the next row."""
+        return callable(self.taper) and _may_hold_slots(memory, depth)
+
+    def _at_sites(
+        self, ensemble: Ensemble, row: _Row, context: Context
+    ) -> tuple[Update, Tensor | None]:
+        """The sites' updates, and the mask of those that had data."""
+        lists, whole, predicted = row
+        owners = torch.arange(lists.size, device=predicted.device)
+        components, taper = lists.components.to(owners), lists.weights.to(predicted)
+        sites = Sites(owners, components, taper, lists.size, lists.count)
+        # A site without data must not be skipped while it has weights to shed.
+        local = site_likelihood(whole, predicted, sites, skip_empty=ensemble.equally_weighted)
+        inner = _context_at(sites, context, _site_memory(context, len(ensemble.batch_shape)))
+        update = self.analysis(_members_at(sites, ensemble, predicted), local, inner)
+        return update, local.informed_entries()
+
+    def _composite_evidence(self, ensemble: Ensemble, row: _Row, context: Context) -> Tensor:
         """Each observation alone, at a copy of its home site with that site's memory."""
-        count, depth = self.observation_count, len(ensemble.batch_shape)
-        homes = self._homes.to(predicted.device)
+        (lists, whole, predicted), depth = row, len(ensemble.batch_shape)
+        homes = lists.homes.to(predicted.device)
         memory = {
-            name: value[homes] if value.ndim > depth and len(value) == len(self.taper) else value
+            name: value[homes] if value.ndim > depth and len(value) == lists.size else value
             for name, value in _site_memory(context, depth).items()
         }
-        components = torch.arange(count, device=homes.device).unsqueeze(-1)
-        taper = predicted.new_ones(count, 1)
+        components = torch.arange(lists.count, device=homes.device).unsqueeze(-1)
+        taper = predicted.new_ones(lists.count, 1)
         # The other slots only cost time, unless a remembered tensor has a place for each.
-        if any(value.ndim > depth + 1 for value in memory.values()):
-            slots = self._home_slots.to(homes).unsqueeze(-1)
-            around = self.components.to(homes)[homes]
+        if _may_hold_slots(memory, depth):
+            slots = lists.home_slots.to(homes).unsqueeze(-1)
+            around = lists.components.to(homes)[homes]
             components = around.scatter(-1, slots, components)
             taper = predicted.new_zeros(around.shape).scatter(-1, slots, taper)
-        alone = Sites(homes, components, taper, len(self.taper), count)
+        alone = Sites(homes, components, taper, lists.size, lists.count)
         members = _members_at(alone, ensemble, predicted)
         inner = _context_at(alone, context, memory)
         local = site_likelihood(whole, predicted, alone)
         return evidence_of(self.analysis, members, local, inner).sum(0)
+
+
+def _may_hold_slots(memory: Mapping[str, Tensor], depth: int) -> bool:
+    return any(value.ndim > depth + 1 for value in memory.values())
 
 
 def _members_at(sites: Sites, ensemble: Ensemble, predicted: Tensor) -> Ensemble:

@@ -12,7 +12,6 @@ from torch_etpf.core.checks import all_finite, as_float_tensor
 from torch_etpf.core.settings import check_sign
 
 MAX_PAIRS = 2**27  # Finding these takes about 15 GB, and analysing them 2 GB for each member.
-_BLOCK = 2**20
 
 
 def gaspari_cohn(
@@ -30,6 +29,7 @@ def gaspari_cohn(
     Args:
         coordinates: Where each state component lies, `(N,)` or `(N, D)`.
         observation_coordinates: Where each observed component lies; the same places by default.
+            NaN marks a sensor that is absent, whose column is 0.
         half_width: Half the reach, in the coordinates' units.
         period: The length after which the domain wraps around: one for all axes, or one per axis
             with None for an axis that does not wrap.
@@ -40,68 +40,26 @@ def gaspari_cohn(
     sites = _points(coordinates, "coordinates")
     places = sites
     if observation_coordinates is not None:
-        places = _points(observation_coordinates, "observation_coordinates")
+        places = _points(observation_coordinates, "observation_coordinates", padded=True)
     if sites.shape[1] != places.shape[1]:
         raise ValueError(
             f"The coordinates have {sites.shape[1]} axes, and the observations' {places.shape[1]}."
         )
     box = _box(period, sites.shape[1])
-    first, second = (KDTree(_wrapped(points, box), boxsize=box) for points in (sites, places))
+    present = np.flatnonzero(~np.isnan(places).any(-1))
+    first, second = (KDTree(_wrapped(one, box), boxsize=box) for one in (sites, places[present]))
     if len(sites) * len(places) > MAX_PAIRS:
         _check_reach(sites, second, box, 2 * half_width)
     pairs = first.sparse_distance_matrix(second, 2 * half_width, output_type="ndarray")
     weights = _fifth_order(pairs["v"] / half_width)
     kept = weights > 0
     return torch.sparse_coo_tensor(
-        torch.from_numpy(np.stack([pairs["i"][kept], pairs["j"][kept]])),
+        torch.from_numpy(np.stack([pairs["i"][kept], present[pairs["j"][kept]]])),
         torch.from_numpy(weights[kept]),
         (len(sites), len(places)),
         device=coordinates.device if isinstance(coordinates, Tensor) else "cpu",
         check_invariants=True,
     ).coalesce()
-
-
-def neighbour_lists(taper: Any) -> tuple[Tensor, Tensor, int]:
-    """Each row's non-zero columns and their weights, padded with zeros, and the column count."""
-    matrix = as_float_tensor(taper, "taper")
-    if matrix.ndim != 2 or 0 in matrix.shape:
-        raise ValueError(f"taper must have shape (N, K), not {tuple(matrix.shape)}.")
-    if matrix.requires_grad:
-        raise ValueError("Localized has no gradient in its taper. Pass taper.detach().")
-    if matrix.layout == torch.strided and matrix.numel() > MAX_PAIRS:
-        # In blocks, since even counting takes 8 bytes for each entry.
-        for block in matrix.split(max(_BLOCK // matrix.shape[1], 1)):
-            _check_lists(len(matrix), int(block.count_nonzero(-1).max()))
-    matrix = matrix.to_sparse_coo().coalesce()
-    weights = matrix.values()
-    if not all_finite(weights) or (weights < 0).any():
-        raise ValueError("taper must be finite and not negative.")
-    rows, columns = matrix.indices()[:, weights > 0].contiguous()
-    slots = torch.arange(len(rows), device=rows.device) - torch.searchsorted(rows, rows)
-    shape = (matrix.shape[0], int(slots.max()) + 1 if len(slots) else 1)
-    _check_lists(*shape)
-    return (
-        columns.new_zeros(shape).index_put((rows, slots), columns),
-        weights.new_zeros(shape).index_put((rows, slots), weights[weights > 0]),
-        matrix.shape[1],
-    )
-
-
-def home_sites(components: Tensor, weights: Tensor, count: int) -> tuple[Tensor, Tensor]:
-    """For each of `count` observations, the site that weights it most, and its slot there.
-
-    Of equal sites, the one with the observation's own number comes first. An observation that no
-    site sees gets the first slot of the first.
-    """
-    columns, strength = components.cpu().numpy(), weights.cpu().numpy()
-    sites, slots = strength.nonzero()
-    seen = columns[sites, slots]
-    order = np.lexsort((sites != seen, -strength[sites, slots], seen))
-    found, first = np.unique(seen[order], return_index=True)
-    homes = np.zeros((2, count), dtype=np.int64)
-    homes[:, found] = sites[order[first]], slots[order[first]]
-    home, slot = torch.from_numpy(homes).to(components.device)
-    return home, slot
 
 
 def _check_reach(sites: np.ndarray, places: Any, box: np.ndarray, reach: float) -> None:
@@ -121,15 +79,6 @@ def _check_reach(sites: np.ndarray, places: Any, box: np.ndarray, reach: float) 
             )
 
 
-def _check_lists(sites: int, longest: int) -> None:
-    if sites * longest > MAX_PAIRS:
-        raise ValueError(
-            f"One site of this taper sees {longest:,} observations. All {sites:,} sites get as "
-            f"many slots, which makes {sites * longest:,}, and the limit is {MAX_PAIRS:,}. Use a "
-            "narrower taper."
-        )
-
-
 def _fifth_order(r: np.ndarray) -> np.ndarray:
     near = 1 + r**2 * (-5 / 3 + r * (5 / 8 + r * (1 / 2 - r / 4)))
     # The outer polynomial with its fourfold root factored out, so that it cannot go negative.
@@ -137,10 +86,14 @@ def _fifth_order(r: np.ndarray) -> np.ndarray:
     return np.where(r <= 1, near, far)
 
 
-def _points(values: Any, name: str) -> np.ndarray:
+def _points(values: Any, name: str, padded: bool = False) -> np.ndarray:
     points = as_float_tensor(values, name).detach().cpu().double()
-    if points.ndim not in (1, 2) or points.numel() == 0 or not all_finite(points):
-        raise ValueError(f"{name} must be finite, of shape (count,) or (count, axes).")
+    if points.ndim not in (1, 2) or points.numel() == 0:
+        raise ValueError(
+            f"{name} must have shape (count,) or (count, axes), not {tuple(points.shape)}."
+        )
+    if points.isinf().any() if padded else not all_finite(points):
+        raise ValueError(f"{name} must be finite{', or NaN for an absent sensor' * padded}.")
     return points.reshape(len(points), -1).numpy()
 
 

@@ -16,8 +16,10 @@ from pathlib import Path
 # NumPy's BLAS reads these when it loads.
 os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS="1")
 
-from benchmarks import cycles, gradients, measure, plot, starts, transforms
+from benchmarks import cycles, executors, gradients, measure, plot, sensors, starts, transforms
 from benchmarks.measure import Row, amount, duration, markdown
+
+from torch_etpf import ESRF, Recommended
 
 ROWS = {
     "m20": partial(transforms.single, 20, 3),
@@ -41,6 +43,10 @@ ROWS = {
     "cycle-batch": partial(cycles.cycle, 40, 32),
     "logging": cycles.logging,
     "gradient": gradients.forward_and_backward,
+    "sensors": partial(sensors.moving, Recommended),
+    "sensors-esrf": partial(sensors.moving, ESRF),
+    "executor-waiting": partial(executors.two_processes, executors.waiting),
+    "executor-computing": partial(executors.two_processes, executors.computing),
 }
 HEADER = (
     "Work",

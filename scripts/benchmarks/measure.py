@@ -49,14 +49,16 @@ def _means(pairs: Iterable[tuple[float, float]]) -> tuple[float, float]:
     return fmean(ours), fmean(theirs)
 
 
-def best_times(calls: Sequence[Call], repeats: int) -> list[float]:
+def best_times(
+    calls: Sequence[Call], repeats: int, own_clock: Callable[[], float] | None = None
+) -> list[float]:
     """Return each call's least time. The calls take turns, so that all meet the same noise."""
-    best = [math.inf] * len(calls)
+    best, now = [math.inf] * len(calls), own_clock or clock
     for _ in range(repeats):
         for index, call in enumerate(calls):
-            start = clock()
+            start = now()
             call()
-            best[index] = min(best[index], clock() - start)
+            best[index] = min(best[index], now() - start)
     return best
 
 

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 
-@dataclass(eq=False)
+@dataclass(eq=False, repr=False)
 class Task:
     """One call of a user's function, for one batch entry's ensemble or for one of its members."""
 
@@ -49,6 +49,9 @@ class Task:
             return self.run()
         except Exception as error:
             raise _FunctionError(error) from error
+
+    def __repr__(self) -> str:
+        return f"BlackBox {self.name}"
 
     def __dask_tokenize__(self) -> str:
         """Dask would otherwise run calls that look alike only once."""
@@ -90,12 +93,15 @@ def results_of(tasks: Sequence[Task], executor: Executor | None) -> list[np.ndar
             error.__cause__ = carrier.__cause__
     except Exception as failure:
         if not re.search("pickl|serializ|local object", repr(failure), re.IGNORECASE):
-            failure.add_note("Raised by the executor of a BlackBox, not by its function.")
+            failure.add_note(
+                "Raised by the executor of a BlackBox. Check that it is still open, that its "
+                "workers can import the function, and that no member crashes them."
+            )
             raise
         raise ValueError(
-            f"The executor could not pickle the function in BlackBox, or its error: {failure}. "
+            f"The executor could not pickle the function in BlackBox, or the error that it raised. "
             "Define the function at the top level of a module, with no lambda, lock or open file "
-            "inside, or use a ThreadPoolExecutor."
+            f"inside, or use a ThreadPoolExecutor. The cause: {failure!s:.200}"
         ) from failure
     finally:
         # From the back, since workers go on taking them from the front.

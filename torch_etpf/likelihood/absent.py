@@ -10,14 +10,6 @@ from torch_etpf.core.checks import all_finite
 from torch_etpf.likelihood.operator import apply_operator
 
 
-def absent_sensors(inputs: Tensor, batch: torch.Size, count: int) -> Tensor | None:
-    """The mask of the sensors with a NaN, for inputs `(*batch, K, ...)` or `(K, ...)`."""
-    for shape in ((*batch, count), (count,)):
-        if inputs.shape[: len(shape)] == shape:
-            return inputs.isnan().reshape(*shape, -1).any(-1)
-    return None
-
-
 def padded_predictions(
     operator: Callable[..., Tensor], time: float | None, inputs: Tensor, particles: Tensor
 ) -> Tensor:
@@ -31,7 +23,7 @@ def padded_predictions(
         return apply_operator(with_row(operator, time, inputs), particles.clone())
 
     predicted = predict(_filled(inputs))
-    absent = absent_sensors(inputs, particles.shape[:-2], predicted.shape[-1])
+    absent = _absent_sensors(inputs, particles.shape[:-2], predicted.shape[-1])
     if absent is not None:
         return predicted.masked_fill(absent.to(predicted.device).unsqueeze(-2), torch.nan)
     # In any other layout, only the operator can tell whose inputs they are.
@@ -50,6 +42,24 @@ def with_stand_ins(predicted: Tensor, weights: Tensor | None) -> Tensor:
     return torch.where(unused, _first_known(predicted.detach(), -1).nan_to_num(1.0), predicted)
 
 
+def check_placed(observed: Tensor, inputs: Tensor, batch: torch.Size) -> None:
+    """Raise if the inputs of any sensor in this mask hold NaN."""
+    absent = _absent_sensors(inputs, batch, observed.shape[-1])
+    if absent is not None and (lost := absent & observed.to(absent.device)).any():
+        raise ValueError(
+            f"Component {int(lost.nonzero()[0, -1])} of the observation has a value, but its "
+            "inputs hold NaN. Give that sensor's coordinates, or make its value NaN too."
+        )
+
+
+def _absent_sensors(inputs: Tensor, batch: torch.Size, count: int) -> Tensor | None:
+    """The mask of the sensors with a NaN, for inputs `(*batch, K, ...)` or `(K, ...)`."""
+    for shape in ((*batch, count), (count,)):
+        if inputs.shape[: len(shape)] == shape:
+            return inputs.isnan().reshape(*shape, -1).any(-1)
+    return None
+
+
 def _filled(inputs: Tensor) -> Tensor:
     """Each NaN takes a number from its column, which is one axis of the coordinates."""
     known = inputs.detach()
@@ -57,7 +67,7 @@ def _filled(inputs: Tensor) -> Tensor:
     if known.ndim > 1:
         by_column = _first_known(known.flatten(0, -2), 0)
         stand_in = torch.where(by_column.isnan(), stand_in, by_column)
-    return torch.where(inputs.isnan(), stand_in, inputs).view_as(inputs)
+    return torch.where(inputs.isnan(), stand_in, inputs)
 
 
 def _first_known(values: Tensor, dim: int) -> Tensor:

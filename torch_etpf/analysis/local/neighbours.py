@@ -96,10 +96,12 @@ def _homes(components: Tensor, weights: Tensor, count: int) -> tuple[Tensor, Ten
     Of equal sites, the one with the observation's own number comes first. An observation that no
     site sees gets the first slot of the first.
     """
-    columns, strength = components.cpu().numpy(), weights.cpu().numpy()
+    columns, strength = components.cpu().numpy(), weights.cpu().double().numpy()
     sites, slots = strength.nonzero()
-    seen = columns[sites, slots]
-    order = np.lexsort((sites != seen, -strength[sites, slots], seen))
+    seen, strength, greatest = columns[sites, slots], strength[sites, slots], np.zeros(count)
+    np.maximum.at(greatest, seen, strength)
+    sites, slots, seen = (one[strength == greatest[seen]] for one in (sites, slots, seen))
+    order = np.lexsort((sites != seen, seen))
     found, first = np.unique(seen[order], return_index=True)
     homes = np.zeros((2, count), dtype=np.int64)
     homes[:, found] = sites[order[first]], slots[order[first]]

@@ -11,7 +11,7 @@ from torch_etpf.core.callables import accepts, declared_keywords, with_row
 from torch_etpf.core.context import Context
 from torch_etpf.core.ensemble import Ensemble
 from torch_etpf.core.errors import FilterWarning
-from torch_etpf.likelihood.absent import absent_sensors
+from torch_etpf.likelihood.absent import check_placed
 from torch_etpf.likelihood.observed import ObservedLikelihood
 
 _SHARED = (
@@ -47,7 +47,6 @@ def check_fit(
     lists: Neighbours, whole: ObservedLikelihood, ensemble: Ensemble, context: Context
 ) -> None:
     """Raise unless the taper fits the row, and let no value be dropped in silence."""
-    batch = ensemble.batch_shape
     found, expected = (
         (lists.size, lists.count),
         (ensemble.particles.shape[-1], whole.values.shape[-1]),
@@ -63,12 +62,8 @@ def check_fit(
         unseen = unseen & (whole.weights > 0).to(unseen.device)
     if not unseen.any():
         return
-    absent = None if context.inputs is None else absent_sensors(context.inputs, batch, lists.count)
-    if absent is not None and (lost := unseen & absent.to(unseen.device)).any():
-        raise ValueError(
-            f"Component {int(lost.nonzero()[0, -1])} of the observation has a value, but its "
-            "inputs hold NaN. Give that sensor's coordinates, or make its value NaN too."
-        )
+    if context.inputs is not None:
+        check_placed(unseen, context.inputs, ensemble.batch_shape)
     warnings.warn(
         f"Component {int(unseen.nonzero()[0, -1])} of the observation has a value that moves no "
         "member, since its column of the taper is 0. Check its coordinates, widen the taper, or "

@@ -34,7 +34,10 @@ class Likelihood(nn.Module):
         """
         if self.operator is None:
             return None
-        padded = isinstance(inputs, Tensor) and not all_finite(inputs)
-        if padded and declared_keywords(self.operator, "inputs", after=1):
+        if (
+            isinstance(inputs, Tensor)
+            and not all_finite(inputs)
+            and declared_keywords(self.operator, "inputs", after=1)
+        ):
             return functools.partial(padded_predictions, self.operator, time, inputs)
         return with_row(self.operator, time, inputs)

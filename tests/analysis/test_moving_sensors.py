@@ -96,6 +96,7 @@ def test_each_row_is_a_kalman_update_with_its_own_tapered_precision(moving):
         (etpf.Hybrid(), etpf.DistributionLikelihood(lambda z: Laplace(z, 1.0), interpolated)),
     ],
 )
+@pytest.mark.filterwarnings("error:The χ²")
 def test_padding_changes_neither_values_nor_gradients(analysis, likelihood):
     model, results = etpf.Filter(ring(), likelihood, etpf.Localized(analysis, taper)), []
     for padded in (True, False):
@@ -135,6 +136,28 @@ def test_a_value_without_a_place_is_never_dropped_in_silence():
     model = etpf.Filter(ring(), likelihood, etpf.Localized(etpf.ESRF(), taper(PLACES[3])))
     with pytest.warns(etpf.FilterWarning, match=r"Component 1 .* moves no member"):
         model.step(model.init(MEMBERS), etpf.Observation(1, row.values))
+
+
+COUNTS = etpf.DistributionLikelihood(lambda z: Poisson(z.exp()), nearest)
+
+
+@pytest.mark.parametrize("likelihood", [GAUSSIAN, COUNTS])
+@pytest.mark.parametrize("local", [False, True])
+def test_a_padded_series_is_simulated_filtered_and_predicted(likelihood, local):
+    series = etpf.simulate(ring(), likelihood, MEMBERS[0], range(1, 5), inputs=PLACES)
+    assert series.values.isnan().equal(PLACES.isnan())
+    analysis = etpf.Localized(etpf.ESRF(), taper) if local else etpf.Recommended()
+    model = etpf.Filter(ring(), likelihood, analysis)
+    state = model.init(0.3 * randn(60, SIZE))
+    anywhere = etpf.Observations(series.times, series.values, inputs=PLACES.nan_to_num(5.0))
+    keep = ["mean", "log_likelihood", "chi_squared", "predicted_mean"]
+    run, other = (model(state, one, keep=keep, quantiles=[0.5]) for one in (series, anywhere))
+    for name in keep[:3]:
+        assert_close(getattr(run, name), getattr(other, name), equal_nan=True)
+    assert_close(run.predicted_mean, other.predicted_mean + 0 * PLACES, equal_nan=True)
+    assert run.predicted_quantiles.flatten(1).isnan().equal(PLACES.isnan())
+    with pytest.raises(ValueError, match="has a value, but its inputs hold NaN"):
+        model.step(state, etpf.Observation(1, [1.0, 2.0, NAN, 3.0], inputs=PLACES[3]))
 
 
 class Debiased(etpf.Wrapper):

@@ -189,8 +189,7 @@ class Observations:
             row = int(self.values.isinf().nonzero()[0, 0]) + 1
             raise ValueError(f"values are infinite in row {row}. Mark a missing value with NaN.")
         if self.inputs is not None and not all_finite(self.inputs):
-            row = int((~self.inputs.isfinite()).nonzero()[0, 0]) + 1
-            raise ValueError(f"inputs must be known and finite, and are not in row {row}.")
+            _check_padding(self.inputs, self.values)
         if self.variance is not None and self.covariance is not None:
             raise ValueError("Give each row's variance or its covariance, not both.")
         if self.variance is not None:
@@ -238,6 +237,16 @@ def _checked_rows(values: Any, name: str, count: int) -> Tensor | None:
             f"shape {tuple(rows.shape)}."
         )
     return rows.unsqueeze(-1) if rows.ndim == 1 and name != "inputs" else rows
+
+
+def _check_padding(inputs: Tensor, values: Tensor) -> None:
+    inputs, values = inputs.reshape(len(inputs), -1), values.flatten(1).to(inputs.device)
+    wrong = inputs.isinf().any(-1) | (inputs.isnan().any(-1) & ~values.isnan().any(-1))
+    if wrong.any():
+        raise ValueError(
+            f"inputs must be known and finite, and are not in row {int(wrong.nonzero()[0]) + 1}. "
+            "Only the coordinates of a sensor whose value is NaN may be NaN."
+        )
 
 
 def _check_row_variances(variance: Tensor, values: Tensor) -> None:

@@ -63,7 +63,7 @@ def simulate(
     # The rows, and their stack.
     advice = "Simulate the series in parts, each from the last truth and with a seed of its own."
     check_memory(2 * len(times) * state.numel(), state, "The true states", advice)
-    rows = Observations(times, torch.zeros_like(times), inputs=inputs)
+    rows = Observations(times, torch.full_like(times, torch.nan), inputs=inputs)
     truth, values = [], []
     for number, row in enumerate(rows, 1):
         known = None if row.inputs is None else row.inputs.to(state)

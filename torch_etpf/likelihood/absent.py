@@ -42,6 +42,18 @@ def with_stand_ins(predicted: Tensor, weights: Tensor | None) -> Tensor:
     return torch.where(unused, _first_known(predicted.detach(), -1).nan_to_num(1.0), predicted)
 
 
+def set_aside(predicted: Tensor) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
+    """Predictions that any family takes, and a function that makes absent readings NaN again."""
+    absent = predicted.isnan().all(-2, keepdim=True)
+
+    def restored(readings: Tensor) -> Tensor:
+        return readings.masked_fill(absent, torch.nan)
+
+    if not absent.any():
+        return predicted, lambda readings: readings
+    return with_stand_ins(predicted, ~absent.squeeze(-2)), restored
+
+
 def check_placed(observed: Tensor, inputs: Tensor, batch: torch.Size) -> None:
     """Raise if the inputs of any sensor in this mask hold NaN."""
     absent = _absent_sensors(inputs, batch, observed.shape[-1])

@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from torch_etpf.core.copies import changed
-from torch_etpf.likelihood.absent import with_stand_ins
 from torch_etpf.likelihood.bound import BoundLikelihood, gaussian_form
 from torch_etpf.likelihood.exact import exact_gaussian
 from torch_etpf.likelihood.form import GaussianForm
@@ -33,7 +32,7 @@ def componentwise(
             whole = _AtForecast(bound, form, particles, layer, count)
     if not isinstance(whole, ObservedLikelihood):
         raise ValueError(f"componentwise() must give an ObservedLikelihood or None, not {whole!r}.")
-    predicted = with_stand_ins(whole.predict(particles), whole.weights)
+    predicted = whole.predict(particles)
     whole._check_separable(predicted, layer)
     return whole, predicted
 

@@ -9,6 +9,7 @@ from torch.distributions import Distribution, Independent, transform_to
 
 from torch_etpf.core.context import Context
 from torch_etpf.core.errors import NoGaussianFormError
+from torch_etpf.likelihood.absent import set_aside
 from torch_etpf.likelihood.base import Likelihood, with_row
 from torch_etpf.likelihood.bound import BoundLikelihood
 from torch_etpf.likelihood.observed import ObservedLikelihood
@@ -48,8 +49,9 @@ class DistributionLikelihood(Likelihood):
         """One observation of each member, `(*batch, M, K)`."""
         context = context or Context()
         predicted = apply_operator(self.operator_at(time, context.inputs), particles)
+        predicted, restored = set_aside(predicted)
         distribution = _built(with_row(self.family, time, context.inputs), predicted)
-        return context.sample("errors", distribution).detach().to(particles)
+        return restored(context.sample("errors", distribution).detach().to(particles))
 
 
 class DensityLikelihood(Likelihood):

@@ -11,6 +11,7 @@ from torch import Tensor
 from torch_etpf.core.checks import all_finite, as_float_tensor, broadcasts_to
 from torch_etpf.core.copies import changed
 from torch_etpf.core.errors import FilterWarning, NoGaussianFormError
+from torch_etpf.likelihood.absent import with_stand_ins
 from torch_etpf.likelihood.bound import BoundLikelihood, as_column, weighted
 from torch_etpf.likelihood.form import GaussianForm
 from torch_etpf.likelihood.operator import Columns, Operator, Remembered, apply_operator
@@ -73,7 +74,7 @@ class ObservedLikelihood(BoundLikelihood):
                 f"An observation of shape {tuple(self.values.shape)} does not fit particles of "
                 f"shape {tuple(particles.shape)}. They must be (*batch, K) and (*batch, M, N)."
             )
-        return self._fitting(apply_operator(self.operator, particles))
+        return with_stand_ins(self._fitting(apply_operator(self.operator, particles)), self.weights)
 
     def log_prob(self, particles: Tensor) -> Tensor:
         return weighted_terms(self, self.predict(particles)).sum(-1)

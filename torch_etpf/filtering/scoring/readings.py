@@ -13,6 +13,7 @@ from torch_etpf.core.context import Context
 from torch_etpf.core.memory import check_memory
 from torch_etpf.core.observations import Observation
 from torch_etpf.core.settings import current_value
+from torch_etpf.likelihood.absent import set_aside
 from torch_etpf.likelihood.base import with_row
 from torch_etpf.likelihood.bound import checked_bound, gaussian_form
 from torch_etpf.likelihood.gaussian import GaussianLikelihood
@@ -86,7 +87,8 @@ def _predicted(likelihood: Any, members: Tensor, context: Context) -> Tensor:
 def _of_family(family: Any, predicted: Tensor, context: Context) -> Readings:
     direct = DistributionLikelihood(family)  # so that the operator runs only once
     readings = Readings(None, lambda: _sampled(direct, predicted, context))
-    distribution = with_row(family, context.time, context.inputs)(predicted.clone())
+    usable, restored = set_aside(predicted)
+    distribution = with_row(family, context.time, context.inputs)(usable.clone())
     try:
         mean, variance = distribution.mean, distribution.variance
     except (NotImplementedError, AttributeError):
@@ -96,7 +98,8 @@ def _of_family(family: Any, predicted: Tensor, context: Context) -> Readings:
     circular = isinstance(distribution, torch.distributions.VonMises)
     if unordered or circular or mean.shape[:-1] != predicted.shape[:-1]:
         return readings
-    return replace(readings, moments=(mean.to(predicted), variance.to(predicted).expand_as(mean)))
+    mean, variance = mean.to(predicted), variance.to(predicted).expand_as(mean)
+    return replace(readings, moments=(restored(mean), restored(variance)))
 
 
 def _stated_moments(likelihood: Any, members: Tensor, context: Context) -> Moments | None:

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import torch
 from scipy import stats
 from torch import distributions
 from torch.testing import assert_close
@@ -142,3 +143,19 @@ def test_a_site_without_data_sheds_its_weights_too():
     analysis = etpf.Localized(etpf.EnsembleTransform(weights="equal"), np.eye(2))
     posterior = analysis(prior, etpf.GaussianLikelihood(1).given([1, np.nan])).ensemble
     assert_close(posterior.mean[1], prior.mean[1])
+
+
+@pytest.mark.filterwarnings("ignore::torch_etpf.FilterWarning")
+def test_a_missing_sensor_moves_no_member():
+    members = (0.5 * randn(60, 2)).exp()
+
+    def analysed(second):
+        likelihood = etpf.DistributionLikelihood(
+            torch.distributions.Poisson,
+            lambda x: torch.stack([x[..., 0].abs(), second(x)], -1).abs(),
+        )
+        analysis = etpf.Localized(etpf.EnsembleTransform(second_order=True), torch.ones(2, 2))
+        update = analysis(etpf.Ensemble(members), likelihood.given([9.0, torch.nan]))
+        return update.ensemble.particles
+
+    torch.testing.assert_close(analysed(lambda x: x[..., 1]), analysed(lambda x: x.prod(-1).exp()))

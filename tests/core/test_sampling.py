@@ -122,7 +122,9 @@ def test_draws_are_reparameterised(seed):
     scale = parameters(2, 4).requires_grad_()
     drawn = context(seed).sample("a", D.Gamma(2.0, 1 / scale))
     assert_close(torch.autograd.grad(drawn.sum(), scale)[0], drawn / scale)
-    assert not context(seed).sample("a", D.Poisson(scale)).requires_grad
+    with pytest.raises(RuntimeError, match="draw from Poisson has no gradient"):
+        context(seed).sample("a", D.Poisson(scale)).sum().backward()
+    assert not context(seed).sample("a", D.Poisson(scale.detach())).requires_grad
 
 
 def test_a_subclass_that_writes_only_sample_is_drawn_by_it():

@@ -149,3 +149,18 @@ def test_wrapping_keeps_the_ends_half_open(dtype):
     angles = wrapped(torch.cat([ends, ends.nextafter(ends + 1), ends.nextafter(ends - 1)]))
     assert (angles >= -math.pi).all() and (angles < math.pi).all()
     assert (angles.abs() > 3.14).all()
+
+
+def test_a_directly_observed_angle_has_its_errors_around_the_circle():
+    ys, members = math.pi + 0.1 * randn(10, 1), math.pi + 0.1 * randn(20, 1, seed=1)
+    parts = still(etpf.GaussianNoise(1e-3)), etpf.GaussianLikelihood(0.01)
+    twin, model = etpf.Filter(*parts), etpf.Filter(*parts, components={"heading": "angle"})
+    expected = twin(twin.init(members), etpf.Observations(range(1, 11), ys))
+    rows = etpf.Observations(range(1, 11), around(ys))
+    run = model(
+        model.init(around(members)),
+        rows,
+        keep=["log_likelihood", "predicted_mean", "predicted_variance"],
+    )
+    torch.testing.assert_close(run.log_likelihood, expected.log_likelihood)
+    assert run.innovation.abs().max() < 0.5 and run.predicted_variance.max() < 0.05

@@ -108,7 +108,7 @@ def test_a_constant_beside_counts_gets_its_exact_posterior():
         components={"arrivals": "count", "rate": "positive"},
         accumulators=["arrivals"],
     )
-    rates = tensor(stats.gamma(3).rvs((8, 1000, 1), random_state=1))
+    rates = tensor(stats.gamma(3).rvs((4, 4000, 1), random_state=1))
     state = model.init(torch.cat([0 * rates, rates], -1))
     run = model(state, etpf.Observations(range(1, 26), counts[:, None]))
     exact = stats.gamma(3 + counts.sum().item(), scale=1 / 26)
@@ -187,7 +187,7 @@ def test_a_gradient_through_the_resampling_is_refused():
     likelihood = etpf.GaussianLikelihood(etpf.Positive(0.5))
     model = etpf.Filter(etpf.MapDynamics(survival), likelihood, components={"n": "count"})
     run = model(model.init(torch.full((50, 1), 3.0)), REPORTS[:3])
-    with pytest.raises(RuntimeError, match="resampling of counts has no gradient"):
+    with pytest.raises(RuntimeError, match="has no gradient"):
         run.log_likelihood.sum().backward()
 
 

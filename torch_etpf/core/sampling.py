@@ -15,6 +15,7 @@ from torch.distributions import Distribution, Independent, Transform
 
 from torch_etpf.core.copies import changed
 from torch_etpf.core.global_generators import borrowed_for, reseed
+from torch_etpf.core.no_gradient import without_gradient
 from torch_etpf.core.streams import RandomStreams
 
 _ADVICE = (
@@ -53,7 +54,13 @@ def sample(
 
 
 def _draw(distribution: Distribution) -> Tensor:
-    return distribution.rsample() if _reparameterised(distribution) else distribution.sample()
+    if _reparameterised(distribution):
+        return distribution.rsample()
+    drawn, traced = distribution.sample(), [t for t in _tensors(distribution) if t.requires_grad]
+    if not (traced and drawn.is_floating_point()):
+        return drawn
+    advice = "Use a family that has rsample, or detach its parameters to leave that path out."
+    return without_gradient(drawn, f"A draw from {type(distribution).__name__}", advice, *traced)
 
 
 def _draw_entry(entry: Distribution) -> Tensor:

@@ -24,6 +24,7 @@ from torch_etpf.filtering.observer import Observer
 from torch_etpf.filtering.scoring.doubts import with_doubts
 from torch_etpf.filtering.state import FilterState, PastRow, failed_entries
 from torch_etpf.likelihood.bound import BoundLikelihood
+from torch_etpf.likelihood.bound_gaussian import around_angles
 from torch_etpf.likelihood.rows import bind
 from torch_etpf.schemes.base import Scheme
 from torch_etpf.schemes.leg import Leg
@@ -136,7 +137,9 @@ class Cycler:
             self.likelihood, past.row, context, lambda: present(self.described, members)
         )
         if bound is not None and restricts(layout := context.layout):
-            bound = bound.composed(functools.partial(in_range, layout))
+            bound = around_angles(bound, layout.angles).composed(
+                functools.partial(in_range, layout)
+            )
         return Leg(transition, bound, past.row, members.shape[-1], informed)
 
     def _of_whole_members(self, bound: BoundLikelihood | None) -> BoundLikelihood | None:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import pad
 
 from torch_etpf.analysis.base import ClearWrapper, evidence_of
 from torch_etpf.analysis.local.neighbours import Neighbours
@@ -95,6 +96,11 @@ class Localized(ClearWrapper):
     def _row(self, ensemble: Ensemble, bound: BoundLikelihood, context: Context) -> _Row:
         if context.layout.local:
             raise ValueError("This analysis is already localised. Use one Localized.")
+        if (counts := context.layout.counts) and (names := context.layout.names):
+            raise ValueError(
+                f"Localized updates each component alone, so it cannot keep the count "
+                f"{names[counts[0]]!r} whole and in its totals. Declare it 'positive'."
+            )
         lists, size = self._lists(ensemble.batch_shape, context), ensemble.particles.shape[-1]
         # Sites see only predictions, so the bounds of a layer among them must act before that.
         inside = self.describe_layout(Layout(extra=context.layout.extra), size)
@@ -125,9 +131,11 @@ class Localized(ClearWrapper):
         components, taper = lists.components.to(owners), lists.weights.to(predicted)
         sites = Sites(owners, components, taper, lists.size, lists.count)
         # A site without data must not be skipped while it has weights to shed.
-        local = site_likelihood(whole, predicted, sites, skip_empty=ensemble.equally_weighted)
+        local = site_likelihood(whole, predicted, sites, context.layout, ensemble.equally_weighted)
         inner = _context_at(sites, context, _site_memory(context, len(ensemble.batch_shape)))
-        update = self.analysis(_members_at(sites, ensemble, predicted), local, inner)
+        update = self.analysis(
+            _resting(_members_at(sites, ensemble, predicted), local), local, inner
+        )
         return update, local.informed_entries()
 
     def _composite_evidence(self, ensemble: Ensemble, row: _Row, context: Context) -> Tensor:
@@ -149,7 +157,7 @@ class Localized(ClearWrapper):
         alone = Sites(homes, components, taper, lists.size, lists.count)
         members = _members_at(alone, ensemble, predicted)
         inner = _context_at(alone, context, memory)
-        local = site_likelihood(whole, predicted, alone)
+        local = site_likelihood(whole, predicted, alone, context.layout)
         return evidence_of(self.analysis, members, local, inner).sum(0)
 
 
@@ -166,6 +174,15 @@ def _members_at(sites: Sites, ensemble: Ensemble, predicted: Tensor) -> Ensemble
     )
     members = torch.cat([sites.own(ensemble.particles), sites.gather(predicted)], -1)
     return rebatched(ensemble, members, lambda weights: weights.expand(members.shape[:-1]))
+
+
+def _resting(members: Ensemble, local: ObservedLikelihood) -> Ensemble:
+    """No spread in the slots without data, which a second-order correction would match too."""
+    assert local.weights is not None
+    idle = pad(local.weights == 0, (1, 0)).unsqueeze(-2)
+    if not idle.any():
+        return members
+    return members.with_particles(members.particles[..., :1, :].where(idle, members.particles))
 
 
 def _context_at(sites: Sites, context: Context, memory: Mapping[str, Tensor]) -> Context:

@@ -79,6 +79,7 @@ from torch_etpf.monitoring import (
     plot_analysis,
     plot_coupling,
     plot_estimate,
+    plot_prediction,
     plot_rank_histogram,
     plot_rmse,
 )
@@ -168,6 +169,7 @@ __all__ = [
     "plot_analysis",
     "plot_coupling",
     "plot_estimate",
+    "plot_prediction",
     "plot_rank_histogram",
     "plot_rmse",
     "read_observations",

@@ -19,9 +19,9 @@ from torch_etpf.filtering.cycle import Cycle
 from torch_etpf.filtering.cycling import Cycler
 from torch_etpf.filtering.declared import check_declared
 from torch_etpf.filtering.placement import Placed, check_placement, note_placement
+from torch_etpf.filtering.predictor import WithPredictions
 from torch_etpf.filtering.recorder import Recorder, watch
 from torch_etpf.filtering.run import Run
-from torch_etpf.filtering.scoring.results import WithPredictions
 from torch_etpf.filtering.state import FilterState
 from torch_etpf.schemes.base import Scheme
 from torch_etpf.schemes.recommended import Recommended

@@ -4,10 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-import torch
 from torch import Tensor
-
-from torch_etpf.likelihood.gaussian import GaussianLikelihood
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,16 +28,3 @@ class Observer:
     def can_sample(self) -> bool:
         """Whether the likelihood can draw y."""
         return callable(getattr(self.likelihood, "sample", None))
-
-    def period(self, like: Tensor) -> Tensor | None:
-        """The period of each of the K components of `like`, infinite where it has none."""
-        period = getattr(self.likelihood, "period", None)
-        # A likelihood of the user's own may mean something else by that name, such as a season.
-        if period is None or not isinstance(self.likelihood, GaussianLikelihood):
-            return None
-        period = torch.as_tensor(period, dtype=like.dtype, device=like.device)
-        if period.shape not in ((), (1,), like.shape[-1:]):
-            raise ValueError(
-                f"period has shape {tuple(period.shape)}, but y has {like.shape[-1]} components."
-            )
-        return period.expand(like.shape[-1])

@@ -5,18 +5,14 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-import torch
-
 from torch_etpf.core.ensemble import Ensemble
 from torch_etpf.core.errors import FilterWarning
 from torch_etpf.core.observations import Observations
 from torch_etpf.filtering.cycle import Cycle
 from torch_etpf.filtering.cycling import Cycler
-from torch_etpf.filtering.failures import locate
+from torch_etpf.filtering.predictor import Predictor, WithPredictions, wished_for
 from torch_etpf.filtering.run import Run
 from torch_etpf.filtering.scoring.health import watched
-from torch_etpf.filtering.scoring.predictions import predict
-from torch_etpf.filtering.scoring.results import WithPredictions
 from torch_etpf.filtering.scoring.scores import score
 from torch_etpf.filtering.scoring.table import Table
 from torch_etpf.filtering.state import FilterState
@@ -58,29 +54,18 @@ class Recorder:
         cycler: Cycler,
     ) -> None:
         self.start, self.observations, self.state_names = state, observations, state_names
-        self.observer, self.angles = cycler.observer, cycler.described.angles
-        self.must_predict = not isinstance(keep, WithPredictions)
-        if isinstance(keep, WithPredictions):
-            keep = (*keep, "predicted_mean", "predicted_variance")
-        self.table = Table(observations, keep, quantiles)
-        if not self.observer.can_sample and self.table.predictions:
-            if self.must_predict:
-                raise ValueError(
-                    f"{self.table.predictions[0]} needs a likelihood that can draw observations, "
-                    f"and {type(self.observer.likelihood).__name__} cannot. Use "
-                    "DistributionLikelihood, or give it a method sample(particles, time, context)."
-                )
-            self.table.predictions = []
+        observer, self.angles = cycler.observer, cycler.described.angles
+        self.table = Table(observations, wished_for(keep), quantiles)
+        sensors = observations.names or (state_names if observer.is_direct else None)
+        self.predictor = Predictor(self.table, observer, isinstance(keep, WithPredictions), sensors)
         self.table.check_size(state.ensemble)
         self.capacity = queue_capacity(state.ensemble, observations.values.shape[-1])
         self.progress = _Progress(state)
-        self.has_predicted = False
-        self.reported: set[str] = set()
+        self.has_reported = False
 
     def add(self, state: FilterState, cycle: Cycle) -> FilterState:
         """Record a whole cycle, and return the state to go on from."""
-        if self.table.predictions:
-            self._predict(cycle)
+        self.predictor.add(cycle.number - self.start.cycle - 1, cycle)
         queue = self.progress.queue
         queue.append((state, cycle))
         if len(queue) < self.capacity:
@@ -102,46 +87,8 @@ class Recorder:
             names=self.state_names,
             dates=done.dates,
             angles=self.angles,
-            **(self._sensors() if self.table.predictions else {}),
+            **self.predictor.described(),
         )
-
-    def _sensors(self) -> dict[str, Any]:
-        """What `Run` is told of the components of y."""
-        names = self.observations.names or (self.state_names if self.observer.is_direct else None)
-        count = self.table.sensors
-        like = torch.empty(count, dtype=torch.float64, device="cpu")
-        # Before the first prediction, K may not be known.
-        period = self.observer.period(like) if self.has_predicted else None
-        return {
-            "sensor_names": names if names and len(names) == count else None,
-            "sensor_periods": None if period is None else tuple(period.tolist()),
-        }
-
-    def _predict(self, cycle: Cycle) -> None:
-        """At once, since a callback may change the likelihood."""
-        table, problems = self.table, list[str]()
-        try:
-            found = predict(cycle, self.observer, table.predictions, table.levels, problems)
-            if (count := found[table.predictions[0]].shape[-1]) != table.sensors:
-                if self.has_predicted:
-                    raise ValueError(f"y has {count} components here, and had {table.sensors}.")
-                table.sensors = count
-                table.check_size(self.start.ensemble)
-        except Exception as error:
-            if not self.must_predict:
-                table.predictions = []
-                return
-            locate(error, cycle.number, cycle.observation.time)
-            error.add_note(f"Raised while predicting y, for {table.predictions[0]}.")
-            raise
-        table.fill(cycle.number - self.start.cycle - 1, found)
-        self.has_predicted = True
-        self._report("predictions", problems)
-
-    def _report(self, topic: str, problems: list[str]) -> None:
-        if problems and topic not in self.reported:
-            self.reported.add(topic)
-            warnings.warn(problems[0], FilterWarning, stacklevel=3)
 
     def _score_queue(self) -> None:
         progress, table = self.progress, self.table
@@ -159,7 +106,9 @@ class Recorder:
         # First without the watch: a warning may have been turned into an error.
         self.progress = _Progress(state)
         self.progress.state = watched(state, progress.state, cycles, scores["chi_squared"])
-        self._report("scores", problems)
+        if problems and not self.has_reported:
+            self.has_reported = True
+            warnings.warn(problems[0], FilterWarning, stacklevel=2)
 
 
 def watch(state: FilterState, earlier: FilterState, cycle: Cycle) -> FilterState:

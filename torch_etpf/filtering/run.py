@@ -130,11 +130,12 @@ class Run:
         if unshared or len({run.quantile_levels for run in filled}) > 1:
             raise ValueError("The runs keep different results, so they cannot be concatenated.")
         first = filled[0]
+        joined: dict[str, Any] = {name: torch.cat([one[name] for one in kept]) for name in shared}
         dated = all(run.dates is not None for run in filled)
         return cls(
             torch.cat([run.times for run in filled]),
             runs[-1].state,
-            **{name: torch.cat([results[name] for results in kept]) for name in shared},
+            **joined,
             quantile_levels=first.quantile_levels,
             names=first.names,
             dates=_date_index([run.dates for run in filled]) if dated else None,

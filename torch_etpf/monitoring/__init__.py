@@ -3,6 +3,7 @@
 from torch_etpf.monitoring.ensemble_plots import plot_analysis, plot_coupling
 from torch_etpf.monitoring.logger import TensorBoardLogger
 from torch_etpf.monitoring.plots import plot_estimate, plot_rank_histogram, plot_rmse
+from torch_etpf.monitoring.prediction_plots import plot_prediction
 from torch_etpf.monitoring.progress import ProgressBar
 from torch_etpf.monitoring.sweeps import log_sweep
 
@@ -13,6 +14,7 @@ __all__ = [
     "plot_analysis",
     "plot_coupling",
     "plot_estimate",
+    "plot_prediction",
     "plot_rank_histogram",
     "plot_rmse",
 ]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -9,6 +10,8 @@ from torch import Tensor
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+    from torch_etpf.filtering import Run
 
 Entry = int | tuple[int, ...] | None
 
@@ -48,8 +51,47 @@ def one_entry(values: Any, entry: Entry, leading: int = 0, trailing: int = 0) ->
     return array[(slice(None),) * leading + index]
 
 
-def check_component(component: int, count: int) -> int:
-    """Return `component` if it indexes one of `count`."""
-    if not isinstance(component, int | np.integer) or not -count <= component < count:
-        raise ValueError(f"component must be an index below {count}, not {component!r}.")
-    return component
+def chosen(
+    which: int | str, count: int, names: Sequence[str] | None, kind: str = "component"
+) -> tuple[int, str]:
+    """The place and the label of one of `count`, given its index or its name."""
+    names = list(map(str, names)) if names is not None and len(names) == count else []
+    if isinstance(which, str) and which in names:
+        which = names.index(which)
+    if not isinstance(which, int | np.integer) or not -count <= which < count:
+        known = f" or one of {tuple(names)}" if names else ""
+        raise ValueError(f"{kind} must be an index below {count}{known}, not {which!r}.")
+    place = int(which) % count
+    # matplotlib would read text between dollar signs as mathematics.
+    return place, names[place].replace("$", r"\$") if names else f"{kind} {which}"
+
+
+def times_of(run: Run) -> Any:
+    """A run's dates, or else its times."""
+    return to_array(run.times) if run.dates is None else run.dates
+
+
+def kept(run: Run, name: str, kept_as: str | None = None, needs_truth: bool = False) -> Any:
+    """One of a run's results, which must be there."""
+    if (values := getattr(run, name)) is None:
+        truth = ", on observations with a truth" if needs_truth else ""
+        raise ValueError(f"The run has no {name}. Run with {kept_as or name!r} in keep={truth}.")
+    return values
+
+
+def series(values: Any, name: str, length: int, place: int, entry: Entry) -> np.ndarray:
+    """One component of `(T, *batch, N)`, or the values themselves if they are `(T,)`."""
+    array = to_array(values)
+    if array.shape[:1] != (length,):
+        raise ValueError(f"{name} must have {length} rows, as the run has, not {array.shape}.")
+    if array.ndim > 2:
+        array = one_entry(array, entry, leading=1, trailing=1)
+    return array if array.ndim == 1 else array[:, place]
+
+
+def finished(ax: Axes, run: Run, ylabel: str) -> Axes:
+    """Label the axes of a plot over a run's times."""
+    ax.set(xlabel="time" if run.dates is None else "date", ylabel=ylabel)
+    ax.margins(x=0.01)
+    add_legend(ax)
+    return ax

@@ -17,9 +17,11 @@ _LARGEST_DRAWN = np.float64(1e300)  # an axis overflows near the largest float
 class History:
     """The last cycles of a few components, and the counts of the truth's ranks."""
 
-    def __init__(self, names: list[str], entries: int, members: int) -> None:
+    def __init__(
+        self, names: list[str], angles: tuple[int, ...], entries: int, members: int
+    ) -> None:
         self.changed = False
-        self.names = names
+        self.names, self.angles = names, angles
         self._times = np.empty(0)
         # (cycle, entry, component, [mean, deviation, truth])
         self._track = np.empty((0, entries, len(names), 3))

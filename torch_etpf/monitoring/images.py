@@ -7,6 +7,7 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, NullLocator
 
+from torch_etpf.core.angles import TURN
 from torch_etpf.monitoring.bands import draw_estimate, two_deviations
 from torch_etpf.monitoring.history import History
 from torch_etpf.monitoring.ranks import relative_frequencies
@@ -24,20 +25,21 @@ def figures(history: History, entry: int | None) -> Iterator[tuple[str, Figure]]
     """Each image's tag and figure: of one entry, or of the batch."""
     times, track = history.track(entry)
     if len(times) > 1:
-        yield "state/trajectory", _trajectory(times, track, history.names)
+        yield "state/trajectory", _trajectory(times, track, history)
     counts = history.rank_counts(entry)
     if counts.any():
         yield "health/rank_histogram", _rank_histogram(counts)
 
 
-def _trajectory(times: np.ndarray, track: np.ndarray, names: list[str]) -> Figure:
+def _trajectory(times: np.ndarray, track: np.ndarray, history: History) -> Figure:
     has_truth = np.isfinite(track[..., 2]).any()
     title = "Mean ± 2 sd" + (", truth in black" if has_truth else "")
-    figure = _figure(len(names), title, "time")
+    figure = _figure(len(history.names), title, "time")
     backing = {"facecolor": figure.get_facecolor(), "alpha": 0.85, "linewidth": 0, "pad": 1}
-    for ax, name, columns in zip(figure.axes, names, track.transpose(1, 2, 0), strict=True):
-        mean, deviation, truth = columns
-        draw_estimate(ax, times, mean, two_deviations(mean, deviation), truth)
+    for place, (ax, name) in enumerate(zip(figure.axes, history.names, strict=True)):
+        mean, deviation, truth = track[:, place].T
+        period = TURN if place in history.angles else None
+        draw_estimate(ax, times, mean, two_deviations(mean, deviation), truth, period=period)
         ax.text(
             0.015,
             0.93,

@@ -36,7 +36,8 @@ class TensorBoardLogger:
 
     Args:
         log_dir: The run's folder. Its name labels the curves.
-        names: The names of the state's components. The first four get curves and images.
+        names: The names of the state's components, by default the filter's. The first four get
+            curves and images.
         entry_names: One name for each batch entry, which then is a run of its own in
             `log_dir/name`. Without them a batch is logged as its mean.
         every: Log the thinned curves at every this many cycles. By default that is each of the

@@ -61,9 +61,12 @@ class Report:
         entries, components = ensemble.batch_shape.numel(), ensemble.particles.shape[-1]
         if self._by_entry and entries != len(self._files):
             raise ValueError(f"{len(self._files)} entry_names for a batch of {entries}.")
-        if self._names is not None and len(self._names) != components:
-            raise ValueError(f"{len(self._names)} names for a state of {components} components.")
-        names = self._names or [f"x{index}" for index in range(components)]
+        # A smoother's members hold earlier states behind the present one.
+        layout, present = cycle.layout, components - cycle.layout.earlier
+        if self._names is not None and len(self._names) not in (present, components):
+            raise ValueError(f"{len(self._names)} names for a state of {present} components.")
+        declared = layout.names if len(set(layout.names or ())) == present else None
+        names = self._names or declared or [f"x{index}" for index in range(components)]
         self._shown = [str(name) for name in names[:_SHOWN_COMPONENTS]]
         if not 0 < self._last < cycle.number:
             self._start_at(cycle.number)
@@ -74,7 +77,7 @@ class Report:
                 name: TrailingMean(chart.window) for name, chart in CHARTS.items() if chart.average
             }
         if self._images and not (self._history and self._history.fits(entries, ensemble.size)):
-            self._history = History(self._shown, entries, ensemble.size)
+            self._history = History(self._shown, layout.angles, entries, ensemble.size)
 
     def add(self, cycles: list[Cycle], clock: list[float], trips: list[tuple[float, ...]]) -> None:
         """Score cycles that follow each other, and add their points.

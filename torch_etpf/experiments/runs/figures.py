@@ -12,8 +12,9 @@ import torch
 from torch_etpf.experiments.config.problem import Problem
 from torch_etpf.experiments.runs.summary import Group
 from torch_etpf.filtering import Run
+from torch_etpf.filtering.scoring.results import RESULTS
 from torch_etpf.io.stored import atomic_path
-from torch_etpf.monitoring import plot_estimate, plot_rank_histogram
+from torch_etpf.monitoring import plot_estimate, plot_prediction, plot_rank_histogram
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -109,40 +110,48 @@ def _merit(group: Group) -> tuple[bool, int, float]:
 
 def _draw_method(problem: Problem, group: Group, run: Run, folder: Path) -> None:
     title = _plain(f"{_label(group, size=True)}, seed {group.job.seeds[0]}")
-    if run.mean is not None and (run.variance is not None or len(run.quantile_levels) > 1):
-        count = min(run.mean.shape[-1], _MAX_COMPONENTS)
-        with drawn(
-            folder / f"estimate {group.job.name}.png", count, (8.0, 2 + 1.5 * count)
-        ) as axes:
-            _plot_estimates(problem, group, run, np.atleast_1d(axes))
-            np.atleast_1d(axes)[0].figure.suptitle(title)
+    for name, mean, variance, plot in (
+        ("estimate", run.mean, run.variance, _plot_estimates),
+        ("prediction", run.predicted_mean, run.predicted_variance, _plot_predictions),
+    ):
+        if mean is None or (variance is None and len(run.quantile_levels) < 2):
+            continue
+        # Over a whole chaotic run the curves would merge, so a twin experiment shows its start.
+        shown = run if problem.experiment.data_file else _first_cycles(run, _TWIN_CYCLES)
+        count = min(mean.shape[-1], _MAX_COMPONENTS)
+        with drawn(folder / f"{name} {group.job.name}.png", count, (8.0, 2 + 1.5 * count)) as axes:
+            axes = np.atleast_1d(axes)
+            plot(problem, group, shown, axes)
+            axes[0].figure.suptitle(title)
+            for ax in axes:
+                ax.label_outer()
+            for ax in axes[1:]:
+                ax.get_legend().remove()
     if run.rank_histogram is not None and run.rank_histogram.any():
         with drawn(folder / f"ranks {group.job.name}.png") as ax:
             plot_rank_histogram(run, ax=ax).set_title(_plain(_label(group, size=True)))
 
 
 def _plot_estimates(problem: Problem, group: Group, run: Run, axes: Any) -> None:
-    # Over a whole chaotic run the curves would merge, so a twin experiment shows its start.
     rows = problem.data(group.job).observations[: len(run.times)].to("cpu")
-    rows = rows if problem.experiment.data_file else rows[:_TWIN_CYCLES]
-    run = _first_cycles(run, len(rows))
     truth, values = (_first_seed(series) for series in (rows.truth, rows.values))
     likelihood = group.job.parts["likelihood"].spec
     direct = isinstance(likelihood, dict) and "operator" not in likelihood
     direct = direct and ":" not in likelihood["type"] and values.shape[-1] == problem.state_size
-    names = problem.experiment.layout.names or (rows.names if direct else None)
+    run = replace(run, names=problem.experiment.layout.names or run.names)
     for component, ax in enumerate(axes):
         observed = values[:, component] if direct else None
         plot_estimate(run, component, truth=truth, observed=observed, entry=0, ax=ax)
-        ax.label_outer()
-        if names:
-            ax.set_ylabel(_plain(names[component]))
-        if component:
-            ax.get_legend().remove()
+
+
+def _plot_predictions(problem: Problem, group: Group, run: Run, axes: Any) -> None:
+    values = _first_seed(problem.data(group.job).observations.values[: len(run.times)])
+    for sensor, ax in enumerate(axes):
+        plot_prediction(run, sensor, observed=values, entry=0, ax=ax)
 
 
 def _first_cycles(run: Run, count: int) -> Run:
-    names = ("times", "dates", "mean", "variance", "quantiles")
+    names = ("times", "dates", *RESULTS)
     cut = {name: rows[:count] for name in names if (rows := getattr(run, name)) is not None}
     return replace(run, **cut)
 

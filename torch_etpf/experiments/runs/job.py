@@ -11,6 +11,7 @@ from typing import Any
 import torch
 
 from torch_etpf.core import Observations
+from torch_etpf.core.angles import centre_of, nearest
 from torch_etpf.core.interrupts import uninterrupted
 from torch_etpf.experiments.config.mistakes import one_line
 from torch_etpf.experiments.config.problem import Problem
@@ -56,7 +57,7 @@ class Filtering:
         burn_in = problem.burn_in(len(observations))
         if checkpoint.state is None:
             state = problem.first_state(model, job, data)
-            checkpoint.climatology = _climatology(observations[burn_in:], job)
+            checkpoint.climatology = _climatology(observations[burn_in:], job, model._layout.angles)
         else:
             state = FilterState.from_dict(checkpoint.state).to(problem.device)
         if checkpoint.earlier_rows and has_changed(model):
@@ -129,12 +130,21 @@ def job_setting(home: Path, threads: int) -> Iterator[None]:
         torch.set_num_threads(earlier)
 
 
-def _climatology(observations: Observations, job: Job) -> list[float] | None:
+def _climatology(
+    observations: Observations, job: Job, angles: tuple[int, ...]
+) -> list[float] | None:
     """The RMSE of always guessing the truth's mean. With model noise it is no yardstick."""
     dynamics = job.parts.get("true_dynamics", job.parts["dynamics"]).spec
     if (truth := observations.truth) is None or (
         isinstance(dynamics, dict) and "noise" in dynamics
     ):
         return None
+    if angles:
+        truth = truth.clone()
+        for place in angles:
+            series = truth[..., place].movedim(0, -1).unsqueeze(-1)
+            known = (~series.isnan()).squeeze(-1).to(series)
+            centre = centre_of(series.nan_to_num(), known / known.sum(-1, keepdim=True))
+            series.copy_(nearest(series, centre))
     errors = (truth - truth.nanmean(0)).square().nanmean(-1).sqrt()
     return errors.nanmean(0).expand(len(job.seeds)).tolist()

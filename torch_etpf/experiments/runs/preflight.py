@@ -1,5 +1,6 @@
 """Finding a config's mistakes at once, before any folder is made or any memory is spent."""
 
+import math
 import warnings
 from dataclasses import replace
 
@@ -10,6 +11,7 @@ from torch_etpf.experiments.config.mistakes import ConfigError, one_line
 from torch_etpf.experiments.config.problem import Problem
 from torch_etpf.experiments.config.sweep import Job
 from torch_etpf.experiments.runs import display
+from torch_etpf.filtering.scoring.results import PREDICTIONS, RESULTS, checked_results
 
 _TRIAL_MEMBERS = 20
 # A cycle holds about this many arrays of the ensemble's size, or more.
@@ -23,14 +25,18 @@ def check_jobs(problem: Problem, jobs: list[Job], here: bool = True) -> int:
     """
     experiment = problem.experiment
     problem.check_components()
+    if "predicted_quantiles" in experiment.output.keep and not experiment.output.quantiles:
+        raise ConfigError("output.quantiles", "Give the levels, to keep predicted_quantiles.")
     if experiment.data_file is None and experiment.simulation is not None:
-        cycles = experiment.simulation.cycles
+        cycles, sensors = experiment.simulation.cycles, 1  # at least, before any row is made
     else:
-        cycles = len(problem.data(jobs[0]).observations)
+        values = problem.data(jobs[0]).observations.values
+        cycles, sensors = len(values), values.shape[-1]
     if experiment.burn_in >= cycles:
         display.say(f"Warning: burn_in covers all {cycles} cycles, so it is ignored.", error=True)
     if here and problem.device == "cpu":
-        _check_memory(problem, max(job.members for job in jobs), len(jobs[0].seeds), cycles)
+        members = max(job.members for job in jobs)
+        _check_memory(problem, members, len(jobs[0].seeds), cycles, sensors)
     for job in {job.variant: job for job in jobs}.values():
         problem.filter(job)
     trial = problem.with_cycles(1, spin_up=0)
@@ -45,7 +51,10 @@ def _try_one_cycle(problem: Problem, job: Job) -> None:
     try:
         with torch.no_grad(), warnings.catch_warnings(action="ignore"):
             model, data = problem.filter(small), problem.data(small)
-            model.step(problem.first_state(model, small, data), data.observations[0])
+            state, output = problem.first_state(model, small, data), problem.experiment.output
+            model.step(state, data.observations[0])
+            if predictions := [name for name in output.keep if name in PREDICTIONS]:
+                model(state, data.observations[:1], keep=predictions, quantiles=output.quantiles)
     except ConfigError:
         raise
     except ValueError as error:
@@ -54,12 +63,15 @@ def _try_one_cycle(problem: Problem, job: Job) -> None:
         return  # The run itself records such a failure, and the other methods go on.
 
 
-def _check_memory(problem: Problem, members: int, seeds: int, cycles: int) -> None:
+def _check_memory(problem: Problem, members: int, seeds: int, cycles: int, sensors: int) -> None:
     experiment, size = problem.experiment, problem.state_size
     keep, simulation = experiment.output.keep, experiment.simulation
-    widths = dict.fromkeys(("mean", "variance", "forecast_mean", "ranks"), size)
-    widths |= {"particles": members * size, "log_weights": members}
-    kept = sum(widths.get(name, 1) for name in keep) + len(experiment.output.quantiles) * size
+    levels = experiment.output.quantiles
+    lengths = {"member": members, "component": size, "quantile": len(levels), "sensor": sensors}
+    kept = sum(
+        math.prod(lengths[dimension] for dimension in RESULTS[name].dimensions)
+        for name in checked_results(keep, levels)
+    )
     simulated = 0 if experiment.data_file or not simulation else cycles + simulation.spin_up
     numbers = {
         "members": _ENSEMBLE_COPIES * members * size,

@@ -10,7 +10,7 @@ from torch_etpf.core.ensemble import Ensemble
 from torch_etpf.core.ordered_sums import cumulative_mass
 
 # Members with exact moments need about 0 here, and independent ones 1.
-_WIDENING = 0.3
+_WIDENING = 0.2
 _NARROWEST = 1e-9
 _TAIL_SHARE = 1 / 64
 # A variance exists below 0.5, and a mean below 1.

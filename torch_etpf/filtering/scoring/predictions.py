@@ -1,66 +1,73 @@
 """The law of y before it is seen: each forecast member's readings, mixed by the weights."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import cached_property
 
 import torch
 from torch import Tensor
 
-from torch_etpf.core.angles import centre_of, nearest
+from torch_etpf.core.angles import centre_of
 from torch_etpf.core.context import Context
 from torch_etpf.core.global_generators import seeded_globally
 from torch_etpf.core.streams import RandomStreams
 from torch_etpf.filtering.cycle import Cycle
 from torch_etpf.filtering.observer import Observer
 from torch_etpf.filtering.scoring.pooled import has_heavy_tails, pooled_quantiles
-from torch_etpf.filtering.scoring.readings import Moments, gaussian_draws, readings_of
+from torch_etpf.filtering.scoring.readings import Moments, around, gaussian_draws, readings_of
 
 # Components whose draws are held at once.
 _COLUMNS = 128
 
 
+@dataclass(frozen=True, eq=False)
+class Prediction:
+    """What one cycle's forecast says of y.
+
+    Attributes:
+        results: By name, each `(1, *batch, ..., K)`. NaN for failed entries.
+        period: As in `Readings`.
+        heavy_tailed: Whether moments among the results rest on draws that may have none.
+    """
+
+    results: dict[str, Tensor]
+    period: Tensor | None
+    heavy_tailed: bool
+
+
 def predict(
-    cycle: Cycle,
-    observer: Observer,
-    names: Iterable[str],
-    levels: Sequence[float],
-    problems: list[str],
-) -> dict[str, Tensor]:
-    """The named predictions of one cycle, each `(1, *batch, ..., K)`, NaN for failed entries."""
+    cycle: Cycle, observer: Observer, names: Sequence[str], levels: Sequence[float]
+) -> Prediction:
+    """The named predictions, from random streams of their own."""
     members, row = cycle.forecast.particles, cycle.observation
     streams = RandomStreams(cycle.seed, cycle.number)
     inputs = None if row.inputs is None else row.inputs.to(members)
     context = Context(inputs, streams, place="predictions.", time=row.time)
     # A user's likelihood may draw from the global generator, as their dynamics may.
     with seeded_globally(streams.torch_seeds("predictions")[0], members.device):
-        prediction = _Prediction(cycle, observer, context, levels, problems)
-        results = {name: _FORMULAS[name](prediction) for name in names}
+        mixture = _Mixture(cycle, observer, context, levels)
+        results = {name: _FORMULAS[name](mixture) for name in names}
     for name, value in results.items():
         if (failed := cycle.failed) is not None:
             failed = failed.view(*failed.shape, *[1] * (value.ndim - failed.ndim))
             value = value.masked_fill(failed, torch.nan)
         results[name] = value.unsqueeze(0)
-    return results
+    estimated = mixture.readings.moments is None and list(names) != ["predicted_quantiles"]
+    heavy = estimated and mixture.period is None and bool(has_heavy_tails(mixture.sampled).any())
+    return Prediction(results, mixture.period, heavy)
 
 
-class _Prediction:
+class _Mixture:
     """One row's. Components with a period are laid out on a line about their mean."""
 
     def __init__(
-        self,
-        cycle: Cycle,
-        observer: Observer,
-        context: Context,
-        levels: Sequence[float],
-        problems: list[str],
+        self, cycle: Cycle, observer: Observer, context: Context, levels: Sequence[float]
     ) -> None:
         self.cycle, self.forecast, self.levels = cycle, cycle.forecast, levels
         members = observer.seen(self.forecast.particles)
         self.readings = readings_of(observer.likelihood, members, cycle.observation, context)
-        exact = self.readings.moments
-        like = self.sampled[..., 0, :, :] if exact is None else exact[0]
-        self.period = observer.period(like)
-        means, self.variances = exact or self._sampled_moments(problems)
+        self.period = self.readings.period
+        means, self.variances = self.readings.moments or self._sampled_moments()
         self.means = self.forecast.with_particles(self._unwrapped(means, self.forecast.weights))
 
     @cached_property
@@ -73,7 +80,7 @@ class _Prediction:
         mean = self.means.mean
         if self.period is None:
             return mean
-        mean = _around(mean, 0.0, self.period)
+        mean = around(mean, 0.0, self.period)
         return torch.where(mean >= self.period / 2, mean - self.period, mean)
 
     def variance(self) -> Tensor:
@@ -88,23 +95,20 @@ class _Prediction:
         def of(columns: slice) -> Tensor:
             draws = self._draws(columns)
             if self.period is not None:
-                draws = _around(draws, self.mean[..., None, None, columns], self.period[columns])
+                draws = around(draws, self.mean[..., None, None, columns], self.period[columns])
             return pooled_quantiles(draws, self.forecast, self.levels)
 
         return self._by_columns(of)
 
     def innovation(self) -> Tensor:
         values = self.cycle.observation.values.to(self.mean)
-        count = self.mean.shape[-1]
-        # The rows of a forecast do not know K.
-        if values.shape[-1] != count and not (values.shape[-1] == 1 and values.isnan().all()):
+        if values.shape[-1] not in (1, self.mean.shape[-1]):
             raise ValueError(
                 f"The observation has {values.shape[-1]} components, but the likelihood predicts "
-                f"{count}. Check its operator, which is the identity by default."
+                f"{self.mean.shape[-1]}. Check its operator, which is the identity by default."
             )
         missing = values.isnan()  # kept out of the gradients
-        errors = values.masked_fill(missing, 0.0) - self.mean
-        errors = errors if self.period is None else _around(errors, 0.0, self.period)
+        errors = around(values.masked_fill(missing, 0.0) - self.mean, 0.0, self.period)
         return errors.masked_fill(missing, torch.nan)
 
     def _shortening(self, columns: slice) -> Tensor:
@@ -113,9 +117,9 @@ class _Prediction:
         period, means = self.period[columns], self.means.particles[..., columns].unsqueeze(-3)
         errors = self._draws(columns) - means
         if self.readings.sample is not None:
-            errors = _around(errors, 0.0, period)
+            errors = around(errors, 0.0, period)
         offsets = means - self.means.mean[..., None, None, columns] + errors
-        return self._average((_around(offsets, 0.0, period).square() - offsets.square()).mean(-3))
+        return self._average((around(offsets, 0.0, period).square() - offsets.square()).mean(-3))
 
     def _draws(self, columns: slice) -> Tensor:
         if self.readings.sample is not None:
@@ -126,17 +130,11 @@ class _Prediction:
         starts = range(0, self.variances.shape[-1], _COLUMNS)
         return torch.cat([function(slice(start, start + _COLUMNS)) for start in starts], -1)
 
-    def _sampled_moments(self, problems: list[str]) -> Moments:
+    def _sampled_moments(self) -> Moments:
         count = self.sampled.shape[-3]
         draws = self._unwrapped(
             self.sampled.flatten(-3, -2), self.forecast.weights.tile(count) / count
         ).unflatten(-2, (count, -1))
-        if has_heavy_tails(draws).any():
-            problems.append(
-                f"The likelihood's draws at cycle {self.cycle.number} have such heavy tails that y "
-                "may have no mean or variance, so do not rely on predicted_mean, "
-                "predicted_variance or innovation. predicted_quantiles needs no moments."
-            )
         # The variance between these means holds the share of the errors' that this one lacks.
         return draws.mean(-3), draws.var(-3, correction=0)
 
@@ -144,22 +142,16 @@ class _Prediction:
         if self.period is None:
             return values
         centre = centre_of(values, weights, self.period.nan_to_num(posinf=1.0))
-        return _around(values, centre, self.period)
+        return around(values, centre, self.period)
 
     def _average(self, values: Tensor) -> Tensor:
         weights = self.forecast.weights.unsqueeze(-1)
         return (weights * values.masked_fill(weights == 0, 0.0)).sum(-2)
 
 
-def _around(values: Tensor, centre: Tensor | float, period: Tensor) -> Tensor:
-    """`nearest`, where a period may be infinite."""
-    moved = nearest(values, centre, period.nan_to_num(posinf=1.0))
-    return torch.where(period.isfinite(), moved, values)
-
-
-_FORMULAS: dict[str, Callable[[_Prediction], Tensor]] = {
-    "predicted_mean": lambda prediction: prediction.mean,
-    "predicted_variance": _Prediction.variance,
-    "predicted_quantiles": _Prediction.quantiles,
-    "innovation": _Prediction.innovation,
+_FORMULAS: dict[str, Callable[[_Mixture], Tensor]] = {
+    "predicted_mean": lambda mixture: mixture.mean,
+    "predicted_variance": _Mixture.variance,
+    "predicted_quantiles": _Mixture.quantiles,
+    "innovation": _Mixture.innovation,
 }

@@ -7,7 +7,9 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.distributions import Independent, VonMises
 
+from torch_etpf.core.angles import TURN, nearest
 from torch_etpf.core.checks import broadcasts_to
 from torch_etpf.core.context import Context
 from torch_etpf.core.memory import check_memory
@@ -33,23 +35,29 @@ class Readings:
     Attributes:
         moments: The exact mean and variance, each `(*batch, M, K)`, where they are known.
         sample: Gives S draws for each member, `(*batch, S, M, K)`. None for Gaussian errors.
+        period: That of each component, `(K,)`, infinite for none; None where none has one.
     """
 
     moments: Moments | None
     sample: Callable[[], Tensor] | None = None
+    period: Tensor | None = None
 
 
 def readings_of(likelihood: Any, members: Tensor, row: Observation, context: Context) -> Readings:
     """The law under the row's own errors, where it has them."""
     if _is_plain(likelihood, GaussianLikelihood):
         predicted = _predicted(likelihood, members, context)
-        errors = current_value(likelihood.variance), current_value(likelihood.covariance)
-        readings = Readings((predicted, _diagonal(*errors, predicted)))
+        errors: Any = current_value(likelihood.variance), current_value(likelihood.covariance)
+        readings = Readings((predicted, _diagonal(errors[0], errors[1], predicted)))
     elif _is_plain(likelihood, DistributionLikelihood):
         readings = _of_family(likelihood.family, _predicted(likelihood, members, context), context)
     else:
         moments = _stated_moments(likelihood, members, context)
         readings = Readings(moments, lambda: _sampled(likelihood, members, context))
+    # A likelihood of another kind may mean something else by that name, such as a season.
+    period = getattr(likelihood, "period", None)
+    if period is not None and isinstance(likelihood, GaussianLikelihood) and readings.moments:
+        readings = replace(readings, period=_each_period(period, readings.moments[0]))
     if row.variance is None and row.covariance is None:
         return readings
     return _with_own_errors(readings, row)
@@ -71,6 +79,14 @@ def gaussian_draws(mean: Tensor, variance: Tensor) -> Tensor:
     return mean.unsqueeze(-3) + errors * variance.sqrt().unsqueeze(-3)
 
 
+def around(values: Tensor, centre: Tensor | float, period: Tensor | None) -> Tensor:
+    """`values` moved by whole periods to lie near `centre`, where their period is finite."""
+    if period is None:
+        return values
+    moved = nearest(values, centre, period.nan_to_num(posinf=1.0))
+    return torch.where(period.isfinite(), moved, values)
+
+
 def _is_plain(likelihood: Any, kind: Any) -> bool:
     """Whether it is that built-in, or a subclass that keeps its law."""
     return all(
@@ -89,14 +105,17 @@ def _of_family(family: Any, predicted: Tensor, context: Context) -> Readings:
     readings = Readings(None, lambda: _sampled(direct, predicted, context))
     usable, restored = set_aside(predicted)
     distribution = with_row(family, context.time, context.inputs)(usable.clone())
+    while isinstance(distribution, Independent):
+        distribution = distribution.base_dist
+    if isinstance(distribution, VonMises):  # its `variance` is not that of y
+        return replace(readings, period=_each_period(TURN, distribution.loc.to(predicted)))
     try:
         mean, variance = distribution.mean, distribution.variance
     except (NotImplementedError, AttributeError):
         return readings
-    # A categorical family has NaN for both, and a von Mises a variance that is not one of y.
+    # A categorical family has NaN for both.
     unordered = getattr(distribution, "has_enumerate_support", False) and mean.isnan().all()
-    circular = isinstance(distribution, torch.distributions.VonMises)
-    if unordered or circular or mean.shape[:-1] != predicted.shape[:-1]:
+    if unordered or mean.shape[:-1] != predicted.shape[:-1]:
         return readings
     mean, variance = mean.to(predicted), variance.to(predicted).expand_as(mean)
     return replace(readings, moments=(restored(mean), restored(variance)))
@@ -128,6 +147,15 @@ def _diagonal(variance: Any, covariance: Tensor | None, like: Tensor) -> Tensor:
     return variance.expand(row).unsqueeze(-2).expand_as(like)
 
 
+def _each_period(period: Tensor | float, like: Tensor) -> Tensor:
+    period = torch.as_tensor(period, dtype=like.dtype, device=like.device).detach()
+    if not broadcasts_to(period.shape, like.shape[-1:]):
+        raise ValueError(
+            f"period has shape {tuple(period.shape)}, but y has {like.shape[-1]} components."
+        )
+    return period.expand(like.shape[-1])
+
+
 def _with_own_errors(readings: Readings, row: Observation) -> Readings:
     if readings.moments is None:
         raise ValueError(
@@ -139,9 +167,13 @@ def _with_own_errors(readings: Readings, row: Observation) -> Readings:
     # A row may leave the error of a missing value blank.
     own = torch.where((own > 0) & own.isfinite(), own, usual)
     if sample is None:
-        return Readings((mean, own))
+        return Readings((mean, own), None, readings.period)
     centre, scale = mean.unsqueeze(-3), (own / usual).sqrt().unsqueeze(-3)
-    return Readings((mean, own), lambda: centre + scale * (sample() - centre))
+
+    def errors() -> Tensor:
+        return around(sample() - centre, 0.0, readings.period)
+
+    return Readings((mean, own), lambda: centre + scale * errors(), readings.period)
 
 
 def _sampled(likelihood: Any, members: Tensor, context: Context) -> Tensor:

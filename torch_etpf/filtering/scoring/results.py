@@ -61,10 +61,6 @@ SCORES = (
 )
 
 
-class WithPredictions(tuple[str, ...]):
-    """Names for `keep`, to which a run adds the predictions of y if its likelihood gives them."""
-
-
 def checked_results(names: Iterable[str] | None, levels: Sequence[float]) -> tuple[str, ...]:
     """The results to compute: `names` or the default ones, and what those and `levels` bring."""
     chosen = DEFAULT_RESULTS if names is None else (names,) if isinstance(names, str) else (*names,)

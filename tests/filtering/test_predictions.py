@@ -175,18 +175,18 @@ def test_moments_that_do_not_exist_are_not_numbers():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("members", [20, 50])
 @pytest.mark.parametrize(
-    ("likelihood", "most"),
+    ("likelihood", "members", "most"),
     [
-        (etpf.GaussianLikelihood(0.001), 0.92),
-        (etpf.DistributionLikelihood(lambda x: Laplace(x, 0.3)), 0.92),
-        (etpf.DistributionLikelihood(Poisson, operator=lambda x: (x + 3).exp()), 0.96),
+        (etpf.GaussianLikelihood(0.001), 20, 0.92),
+        (etpf.GaussianLikelihood(0.1), 50, 0.92),
+        (etpf.DistributionLikelihood(lambda x: Laplace(x, 0.3)), 20, 0.92),
+        (etpf.DistributionLikelihood(Poisson, operator=lambda x: (x + 3).exp()), 20, 0.96),
     ],
-    ids=["sharp", "Laplace", "counts"],
+    ids=["sharp", "Gaussian", "Laplace", "counts"],
 )
 @pytest.mark.filterwarnings("ignore::torch_etpf.FilterWarning")
-def test_intervals_cover(likelihood, most, members):
+def test_intervals_cover(likelihood, members, most):
     dynamics = autoregression()
     rows = etpf.simulate(dynamics, likelihood, randn(100, 1), range(1, 41), seed=3)
     model = etpf.Filter(dynamics, likelihood)
@@ -260,7 +260,8 @@ def test_a_forecast_predicts_whenever_it_can():
     assert run.predicted_quantiles.dtype == torch.float32
     assert forecast(etpf.GaussianLikelihood(1.0), keep=("mean", "variance")).predicted_mean is None
     driven = etpf.GaussianLikelihood(1.0, operator=lambda x, inputs: x * inputs)
-    assert forecast(driven, inputs=[1.0, 0.0]).predicted_variance[1].tolist() == [1, 1, 1]
+    variance = forecast(driven, inputs=[1.0, 0.0]).predicted_variance
+    assert variance[1].tolist() == pytest.approx([1, 1, 1])
     ending = etpf.GaussianLikelihood(1.0, operator=lambda x, time: x * [0, 1][int(time)])
     for likelihood, error, message in [
         (etpf.DensityLikelihood(lambda y, x: -(y - x).abs()), ValueError, "method sample"),

@@ -21,7 +21,7 @@ def rmse(ensemble: Ensemble, truth: Tensor) -> Tensor:
 
 def crps(ensemble: Ensemble, truth: Tensor) -> Tensor:
     """E|X − truth| − ½E|X − X′| under the weights, averaged over components."""
-    errors, weights = _sorted(ensemble.particles - truth.unsqueeze(-2), ensemble)
+    errors, weights = in_order(ensemble.particles - truth.unsqueeze(-2), ensemble)
     half_spread = errors * (2 * _cumulative(weights, ensemble) - weights - 1)
     return (weights * (errors.abs() - half_spread)).sum(-1).mean(-1)
 
@@ -52,7 +52,7 @@ def ranks(ensemble: Ensemble, truth: Tensor, uniforms: Callable[[], Tensor]) -> 
 
 def quantiles(ensemble: Ensemble, levels: Sequence[float]) -> Tensor:
     """The smallest members at which the weights reach each level, `(*batch, Q, N)`."""
-    members, weights = _sorted(ensemble.particles, ensemble)
+    members, weights = in_order(ensemble.particles, ensemble)
     cumulative = _cumulative(weights.detach().cpu().double(), ensemble)
     # The slack keeps round-off from skipping a member that meets a level exactly.
     slack = 1 - min(16 * torch.finfo(weights.dtype).eps, 0.25 / ensemble.size)
@@ -69,7 +69,7 @@ def _cumulative(weights: Tensor, ensemble: Ensemble) -> Tensor:
     return (counts / ensemble.size).expand_as(weights)
 
 
-def _sorted(values: Tensor, ensemble: Ensemble) -> tuple[Tensor, Tensor]:
+def in_order(values: Tensor, ensemble: Ensemble) -> tuple[Tensor, Tensor]:
     """Each component's values in order, `(*batch, N, M)`, and their weights."""
     values, weights = values.mT.contiguous(), ensemble.weights.unsqueeze(-2).expand(values.mT.shape)
     if ensemble.equally_weighted and values.is_cpu and not values.requires_grad:

@@ -5,9 +5,12 @@ from collections.abc import Sequence
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
+from torch_etpf.core.assembly import rebatched
 from torch_etpf.core.ensemble import Ensemble
 from torch_etpf.core.ordered_sums import cumulative_mass
+from torch_etpf.filtering.scoring.metrics import in_order
 
 # Members with exact moments need about 0 here, and independent ones 1.
 _WIDENING = 0.2
@@ -24,12 +27,12 @@ def pooled_quantiles(draws: Tensor, members: Ensemble, levels: Sequence[float]) 
     short tails. So each quantile is a mean over one member's worth of levels, which interpolates
     between the lumps, and its level moves outward by a fraction of that.
     """
-    values, order = draws.flatten(-3, -2).mT.contiguous().sort(stable=True)
-    weights = members.log_weights.detach().double().softmax(-1)
-    masses = (weights / draws.shape[-3]).tile(draws.shape[-3]).unsqueeze(-2)
-    masses = masses.expand(order.shape).gather(-1, order)
-    upper = cumulative_mass(masses)
-    lower = upper - masses
+    count, flat = draws.shape[-3], draws.flatten(-3, -2)
+    log_weights = members.log_weights.detach().double().log_softmax(-1)
+    pool = rebatched(members, flat, lambda _: log_weights.tile(count) - math.log(count))
+    (values, masses), weights = in_order(flat, pool), log_weights.exp()
+    upper = cumulative_mass(masses[..., :1, :] if members.equally_weighted else masses)
+    lower = pad(upper[..., :-1], (1, 0))
 
     def mean_between(start: Tensor | float, end: Tensor | float) -> Tensor:
         overlap = upper.clamp(start, end) - lower.clamp(start, end)  # type: ignore[arg-type]

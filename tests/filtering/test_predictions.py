@@ -21,6 +21,7 @@ from torch.distributions import (
 )
 
 import torch_etpf as etpf
+from tests.emulated_device import DEVICE, emulated_device
 
 MOMENTS = ["predicted_mean", "predicted_variance"]
 LEVELS = [0.05, 0.5, 0.95]
@@ -227,6 +228,16 @@ def test_predictions_change_nothing_else_and_resume_bit_for_bit(likelihood):
         torch.testing.assert_close(alone.predicted_quantiles, whole.predicted_quantiles[:, 1])
 
 
+def test_another_device_gives_the_same():
+    likelihood = etpf.GaussianLikelihood(0.5, period=[6.0, math.inf])
+    ensemble = etpf.Ensemble(randn(20, 2), randn(20, seed=1))
+    expected = predicted(likelihood, ensemble)
+    with emulated_device():
+        found = predicted(likelihood, ensemble.to(DEVICE))
+        for name in (*MOMENTS, "predicted_quantiles"):
+            torch.testing.assert_close(getattr(found, name).cpu(), getattr(expected, name))
+
+
 def test_a_failed_entry_has_no_predictions():
     growth = double([1.0, math.inf])[:, None, None]
     dynamics = etpf.MapDynamics(lambda t, x: x * growth if t > 0.5 else x)
@@ -301,28 +312,29 @@ def test_the_smoother_predicts_from_earlier_rows_only():
     assert "predicted_q0.05_flow" in smoothed.to_pandas()
 
 
-def periodic(variance, period):
-    likelihood = etpf.GaussianLikelihood(variance)
-    likelihood.period = double(period)
-    return likelihood
+class Delegating(etpf.GaussianLikelihood):
+    def given(self, y, time=None, inputs=None):
+        return super().given(y)
 
 
-def test_a_periodic_sensor_is_predicted_around_the_circle():
+@pytest.mark.parametrize(("kind", "slack"), [(etpf.GaussianLikelihood, 1e-9), (Delegating, 0.4)])
+def test_a_periodic_sensor_is_predicted_around_the_circle(kind, slack):
     line = randn(40, 2) * 5 + 178
     members = torch.stack([(line[:, 0] + 180) % 360 - 180, line[:, 1]], -1)
     rows, options = etpf.Observations([1], [[-175.0, -175.0]]), {"quantiles": LEVELS}
-    model = etpf.Filter(STILL, periodic(9.0, [360, math.inf]), etpf.ImportanceWeighting())
+    model = etpf.Filter(STILL, kind(9.0, period=[360, math.inf]), etpf.ImportanceWeighting())
     with pytest.warns(etpf.FilterWarning):
         run = model(model.init(members), rows, keep=MOMENTS, **options)
     twin = predicted(etpf.GaussianLikelihood(9.0), line)
     assert run.sensor_periods == (360, math.inf) and twin.predicted_mean[0, 0] < 180
-    for name in (*MOMENTS, "predicted_quantiles"):
+    for name in MOMENTS:
         torch.testing.assert_close(getattr(run, name), getattr(twin, name))
+    assert (run.predicted_quantiles - twin.predicted_quantiles).abs().max() < slack
     torch.testing.assert_close(run.innovation, double([185, -175]) - twin.predicted_mean)
 
 
 def test_a_periodic_sensor_is_never_wider_than_its_circle():
-    run = predicted(periodic(100.0, 1.0), randn(40, 1))
+    run = predicted(etpf.GaussianLikelihood(100.0, period=1.0), randn(40, 1))
     assert run.predicted_variance.item() == pytest.approx(1 / 12, abs=0.03)
     offsets = (run.predicted_quantiles[0] - run.predicted_mean).flatten()
     np.testing.assert_allclose(offsets, [-0.45, 0, 0.45], atol=0.03)

@@ -93,5 +93,11 @@ def finished(ax: Axes, run: Run, ylabel: str) -> Axes:
     """Label the axes of a plot over a run's times."""
     ax.set(xlabel="time" if run.dates is None else "date", ylabel=ylabel)
     ax.margins(x=0.01)
+    if run.dates is not None:
+        from matplotlib import dates
+
+        # Whole dates at every tick run into each other.
+        if isinstance(locator := ax.xaxis.get_major_locator(), dates.AutoDateLocator):
+            ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, locator.tz))
     add_legend(ax)
     return ax

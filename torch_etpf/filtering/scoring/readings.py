@@ -14,7 +14,6 @@ from torch_etpf.core.checks import broadcasts_to
 from torch_etpf.core.context import Context
 from torch_etpf.core.memory import check_memory
 from torch_etpf.core.observations import Observation
-from torch_etpf.core.settings import current_value
 from torch_etpf.likelihood.absent import set_aside
 from torch_etpf.likelihood.base import with_row
 from torch_etpf.likelihood.bound import checked_bound, gaussian_form
@@ -46,18 +45,11 @@ class Readings:
 def readings_of(likelihood: Any, members: Tensor, row: Observation, context: Context) -> Readings:
     """The law under the row's own errors, where it has them."""
     if _is_plain(likelihood, GaussianLikelihood):
-        predicted = _predicted(likelihood, members, context)
-        errors: Any = current_value(likelihood.variance), current_value(likelihood.covariance)
-        readings = Readings((predicted, _diagonal(errors[0], errors[1], predicted)))
+        readings = _of_gaussian(likelihood, _predicted(likelihood, members, context))
     elif _is_plain(likelihood, DistributionLikelihood):
         readings = _of_family(likelihood.family, _predicted(likelihood, members, context), context)
     else:
-        moments = _stated_moments(likelihood, members, context)
-        readings = Readings(moments, lambda: _sampled(likelihood, members, context))
-    # A likelihood of another kind may mean something else by that name, such as a season.
-    period = getattr(likelihood, "period", None)
-    if period is not None and isinstance(likelihood, GaussianLikelihood) and readings.moments:
-        readings = replace(readings, period=_each_period(period, readings.moments[0]))
+        readings = _of_any(likelihood, members, context)
     if row.variance is None and row.covariance is None:
         return readings
     return _with_own_errors(readings, row)
@@ -100,6 +92,12 @@ def _predicted(likelihood: Any, members: Tensor, context: Context) -> Tensor:
     return apply_operator(likelihood.operator_at(context.time, context.inputs), members.clone())
 
 
+def _of_gaussian(likelihood: GaussianLikelihood, predicted: Tensor) -> Readings:
+    form = likelihood.given(predicted.new_zeros(predicted.shape[-1])).gaussian()
+    variance = _diagonal(form.variance, form.covariance, predicted)
+    return Readings((predicted, variance), None, _each_period(form._period, predicted))
+
+
 def _of_family(family: Any, predicted: Tensor, context: Context) -> Readings:
     direct = DistributionLikelihood(family)  # so that the operator runs only once
     readings = Readings(None, lambda: _sampled(direct, predicted, context))
@@ -121,17 +119,20 @@ def _of_family(family: Any, predicted: Tensor, context: Context) -> Readings:
     return replace(readings, moments=(restored(mean), restored(variance)))
 
 
-def _stated_moments(likelihood: Any, members: Tensor, context: Context) -> Moments | None:
-    """Those that the likelihood gives the Kalman layers, if they are of y and not of a function."""
+def _of_any(likelihood: Any, members: Tensor, context: Context) -> Readings:
+    """Its moments are those that the Kalman layers get, if they are of y and not of a function."""
+    readings = Readings(None, lambda: _sampled(likelihood, members, context))
     y = _one_each(likelihood, members, context.child("example"))[..., 0, :].detach()
     bound = checked_bound(likelihood.given(y.clone(), context.time, context.inputs))
     form = gaussian_form(bound, members)
     if form is None or not form.values.to(y).equal(y):
-        return None
+        return readings
     mean = apply_operator(form.operator, members.clone())
     if callable(form.variance):
-        return mean, form.variance(members.clone()).to(mean).expand_as(mean)
-    return mean, _diagonal(form.variance, form.covariance, mean)
+        variance = torch.as_tensor(form.variance(members.clone())).to(mean).expand_as(mean)
+    else:
+        variance = _diagonal(form.variance, form.covariance, mean)
+    return replace(readings, moments=(mean, variance), period=_each_period(form._period, mean))
 
 
 def _diagonal(variance: Any, covariance: Tensor | None, like: Tensor) -> Tensor:
@@ -147,7 +148,9 @@ def _diagonal(variance: Any, covariance: Tensor | None, like: Tensor) -> Tensor:
     return variance.expand(row).unsqueeze(-2).expand_as(like)
 
 
-def _each_period(period: Tensor | float, like: Tensor) -> Tensor:
+def _each_period(period: Tensor | float | None, like: Tensor) -> Tensor | None:
+    if period is None:
+        return None
     period = torch.as_tensor(period, dtype=like.dtype, device=like.device).detach()
     if not broadcasts_to(period.shape, like.shape[-1:]):
         raise ValueError(

@@ -61,7 +61,7 @@ def test_kept_results_are_refused_before_the_first_cycle(lag):
     model = etpf.Filter(etpf.MapDynamics(never), LIKELIHOOD)
     model = model if lag is None else etpf.FixedLagSmoother(model, lag)
     rows = etpf.Observations(torch.arange(1, 2**17 + 1), torch.zeros(2**17))
-    with pytest.raises(ValueError, match="would take 128 GiB, and the limit is 64"):
+    with pytest.raises(ValueError, match="would take 256 GiB, and the limit is 64"):
         model(model.init(randn(2**17, 1)), rows, keep=["particles"])
 
 

@@ -92,5 +92,6 @@ def test_results_that_could_never_fit_are_refused_in_the_first_cycle():
 
 def test_every_result_has_a_field_and_every_score_a_place_in_summaries():
     fields = {field.name for field in dataclasses.fields(etpf.Run)}
-    assert fields - {"times", "state", "quantile_levels", "names", "dates"} == set(RESULTS)
+    labels = {"quantile_levels", "names", "dates", "angles", "sensor_names", "sensor_periods"}
+    assert fields - {"times", "state", *labels} == set(RESULTS)
     assert set(SCORES) == {name for name, result in RESULTS.items() if not result.dimensions}

@@ -58,7 +58,7 @@ def test_plots_take_and_show_names(case):
     ax = etpf.plot_estimate(run, "speed", ax=axes())
     assert ax.get_ylabel() == "speed" and (ax.lines[0].get_ydata() == run.mean[:, 1].numpy()).all()
     assert "heading" in etpf.plot_rank_histogram(run, 0, ax=axes()).get_xlabel()
-    with pytest.raises(ValueError, match="one of .'heading', 'speed'., not 'sped'"):
+    with pytest.raises(ValueError, match=r"one of \('heading', 'speed'\), not 'sped'"):
         etpf.plot_estimate(run, "sped")
     smoother = etpf.FixedLagSmoother(model, 1)
     _, cycle = smoother.step(smoother.init(members), rows[0])
@@ -88,7 +88,7 @@ def test_predictions_are_drawn_against_the_data_and_before_a_forecast(case):
 
 @pytest.mark.parametrize("way", ["run", "step", "smoother"])
 def test_tensorboard(case, way, tmp_path):
-    model, members, rows, run = case
+    model, members, rows, _ = case
     model = etpf.FixedLagSmoother(model, 2) if way == "smoother" else model
     state = model.init(members)
     with etpf.TensorBoardLogger(tmp_path) as logger:

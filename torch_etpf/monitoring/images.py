@@ -25,20 +25,22 @@ def figures(history: History, entry: int | None) -> Iterator[tuple[str, Figure]]
     """Each image's tag and figure: of one entry, or of the batch."""
     times, track = history.track(entry)
     if len(times) > 1:
-        yield "state/trajectory", _trajectory(times, track, history)
+        yield "state/trajectory", _trajectory(times, track, history.names, history.angles)
     counts = history.rank_counts(entry)
     if counts.any():
         yield "health/rank_histogram", _rank_histogram(counts)
 
 
-def _trajectory(times: np.ndarray, track: np.ndarray, history: History) -> Figure:
+def _trajectory(
+    times: np.ndarray, track: np.ndarray, names: list[str], angles: tuple[int, ...] = ()
+) -> Figure:
     has_truth = np.isfinite(track[..., 2]).any()
     title = "Mean ± 2 sd" + (", truth in black" if has_truth else "")
-    figure = _figure(len(history.names), title, "time")
+    figure = _figure(len(names), title, "time")
     backing = {"facecolor": figure.get_facecolor(), "alpha": 0.85, "linewidth": 0, "pad": 1}
-    for place, (ax, name) in enumerate(zip(figure.axes, history.names, strict=True)):
+    for place, (ax, name) in enumerate(zip(figure.axes, names, strict=True)):
         mean, deviation, truth = track[:, place].T
-        period = TURN if place in history.angles else None
+        period = TURN if place in angles else None
         draw_estimate(ax, times, mean, two_deviations(mean, deviation), truth, period=period)
         ax.text(
             0.015,

@@ -12,12 +12,18 @@ nav:
       - analyses.md
       - likelihoods.md
       - dynamics.md
+      - states.md
       - running.md
       - data.md
       - training.md
       - monitoring.md
       - commands.md
       - components.md
+  - Examples:
+      - example-epidemic.md
+      - example-bucket.md
+      - example-bearings.md
+      - example-sensors.md
   - Background:
       - method.md
       - accuracy.md

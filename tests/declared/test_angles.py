@@ -164,3 +164,10 @@ def test_a_directly_observed_angle_has_its_errors_around_the_circle():
     )
     torch.testing.assert_close(run.log_likelihood, expected.log_likelihood)
     assert run.innovation.abs().max() < 0.5 and run.predicted_variance.max() < 0.05
+
+
+def test_a_likelihood_that_jumps_at_the_seam_gets_a_warning():
+    likelihood = etpf.GaussianLikelihood(0.01, operator=lambda x: x[..., :1])
+    model = etpf.Filter(turning(around), likelihood, components=HEADING)
+    with pytest.warns(etpf.FilterWarning, match="likelihood jumps there.*period="):
+        model(model.init(near_pi()[0]), etpf.Observations([1.0], [3.1]))

@@ -59,7 +59,7 @@ def test_a_distant_bound_leaves_the_kalman_filter_exact():
     means, _, evidence = kalman_filter(50 * one[0], one, ys, one, 0.2 * one, one, one)
     np.testing.assert_allclose(run.mean, means, atol=1e-8)
     np.testing.assert_allclose(run.log_likelihood, evidence, atol=1e-8)
-    assert run.state.brought_back == 0
+    assert run.brought_back == 0
 
 
 def test_a_reading_beyond_the_bound_draws_the_members_to_it():
@@ -127,7 +127,7 @@ def test_members_that_leave_are_counted_and_frequent_ones_warned_of():
     levels = torch.stack([torch.arange(20.0) + 0.75, torch.full((20,), 50.0)]).double()
     state = model.init(levels.unsqueeze(-1).expand(2, 20, 2))
     run = model.forecast(state, [1.0], keep=["particles"])
-    assert run.state.brought_back.tolist() == [1, 0]
+    assert run.brought_back.tolist() == [1, 0]
     assert run.particles[0, 0, 0].tolist() == [0.75, 0.25]
     with pytest.warns(etpf.FilterWarning, match="often takes 'b'.*batch entry 0") as caught:
         run = model.forecast(run.state, range(2, 11))

@@ -196,7 +196,7 @@ def test_a_count_below_zero_is_extinct_and_is_counted():
     model = etpf.Filter(dynamics, etpf.GaussianLikelihood(1.0), components={"n": "count"})
     run = model.forecast(model.init(torch.arange(1.0, 11)[:, None]), [1.0], keep=["particles"])
     assert run.particles.flatten().tolist() == [0, 0, *range(1, 9)]
-    assert run.state.brought_back == 1
+    assert run.brought_back == 1
 
 
 def in_numpy(t, x, rng):

@@ -46,6 +46,7 @@ def declared_layout(components: Components | None, accumulators: Iterable[str] =
         counts=places("count"),
         angles=places("angle"),
         accumulators=tuple(map(names.index, reset)),
+        _named=True,
         _typed=typed,
     )
 

@@ -39,7 +39,9 @@ class Layout:
     counts: tuple[int, ...] = ()
     angles: tuple[int, ...] = ()
     accumulators: tuple[int, ...] = ()
-    _typed: bool = False  # whether the user has said what values each may take
+    # Whether the names are from `components=`, and whether that also gave their kinds.
+    _named: bool = False
+    _typed: bool = False
 
     def owned(self, members: Tensor) -> Tensor:
         """The components whose update is kept: all of them, or a site's first."""

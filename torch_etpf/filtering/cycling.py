@@ -51,7 +51,7 @@ class Cycler:
         self.lag = check_count(scheme.lag, "A scheme's lag", 0)
         self.described = scheme.describe_layout(layout, size)
         self.whole = of_trajectories(layout, size)
-        self.observer = Observer(likelihood, functools.partial(present, self.described))
+        self.observer = Observer(likelihood, functools.partial(present, self.described), layout)
         self.blank, self.tolerant = Context().with_layout(layout), tolerant
 
     def __call__(self, state: FilterState, row: Observation) -> tuple[FilterState, Cycle]:

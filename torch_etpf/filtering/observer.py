@@ -6,6 +6,8 @@ from typing import Any
 
 from torch import Tensor
 
+from torch_etpf.core.layout import Layout
+
 
 @dataclass(frozen=True, eq=False)
 class Observer:
@@ -14,10 +16,12 @@ class Observer:
     Attributes:
         likelihood: The user's module.
         seen: Maps whole members to what the likelihood may see: the present state, in its range.
+        layout: That of the present state.
     """
 
     likelihood: Any
     seen: Callable[[Tensor], Tensor]
+    layout: Layout
 
     @property
     def is_direct(self) -> bool:

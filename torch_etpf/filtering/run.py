@@ -110,6 +110,11 @@ class Run:
         return self.state.guard_trips
 
     @property
+    def brought_back(self) -> Tensor:
+        """The members that forecasts since `init` took out of their declared range, `(*batch,)`."""
+        return self.state.brought_back
+
+    @property
     def rank_histogram(self) -> Tensor | None:
         """How often the truth had each rank, `(*batch, N, M + 1)`. Flat is calibrated."""
         if self.ranks is None:

@@ -46,7 +46,7 @@ class Doubts(NamedTuple):
         collapses: Those whose log-likelihood rests on collapsed weights.
         trips: Those in which the guard tripped.
         rests: Those without data.
-        warned: The kinds of doubt that have been warned of.
+        warned: The kinds of doubt that have been warned of, or ruled out.
         returns: Not cycles, but the members that forecasts have brought back into their range.
     """
 

@@ -65,7 +65,7 @@ class Report:
         layout, present = cycle.layout, components - cycle.layout.earlier
         if self._names is not None and len(self._names) not in (present, components):
             raise ValueError(f"{len(self._names)} names for a state of {present} components.")
-        declared = layout.names if len(set(layout.names or ())) == present else None
+        declared = layout.names if layout._named else None
         names = self._names or declared or [f"x{index}" for index in range(components)]
         self._shown = [str(name) for name in names[:_SHOWN_COMPONENTS]]
         if not 0 < self._last < cycle.number:

@@ -16,13 +16,19 @@ from torch_etpf.analysis.update import evidence_size
 from torch_etpf.core.copies import changed
 from torch_etpf.core.errors import FilterWarning
 from torch_etpf.filtering.cycle import Cycle
-from torch_etpf.filtering.scoring.kinds import undeclared_angle, undeclared_count
+from torch_etpf.filtering.scoring.kinds import (
+    on_the_seam,
+    torn_likelihood,
+    undeclared_angle,
+    undeclared_count,
+)
 from torch_etpf.filtering.state import Doubts, FilterState
 from torch_etpf.likelihood.bound import gaussian_form
 
 Count = TypeVar("Count", int, float)
 
-COLLAPSE, GUARD, RANGE, OVERSHOOT = "collapse", "guard", "range", "overshoot"
+COLLAPSE, GUARD = "collapse", "guard"
+RANGE, OVERSHOOT, SEAM = "range", "overshoot", "seam"
 _UNDECLARED = {"count": undeclared_count, "angle": undeclared_angle}
 
 # Below this effective size, a bootstrap filter's log-evidence is typically more than a nat off.
@@ -44,7 +50,8 @@ def with_doubts(state: FilterState, before: Tensor, cycle: Cycle) -> FilterState
     """The state after `cycle`, which began at `before`. Each kind of doubt warns once."""
     doubts = _with_returns(_with_rests(state.doubts, cycle), cycle)
     if cycle.likelihood is not None:
-        doubts = _with_overshoot(_with_trips(_with_collapses(doubts, cycle), cycle), cycle)
+        for watch in (_with_collapses, _with_trips, _with_overshoot, _with_seam):
+            doubts = watch(doubts, cycle)
     if not cycle.layout._typed:
         for kind, look in _UNDECLARED.items():
             if kind not in doubts.warned and (message := look(before, cycle)):
@@ -151,6 +158,16 @@ def _with_overshoot(doubts: Doubts, cycle: Cycle) -> Doubts:
                 "inside. A Kalman step knows nothing of bounds; the default analysis does.",
             )
     return doubts
+
+
+def _with_seam(doubts: Doubts, cycle: Cycle) -> Doubts:
+    if not cycle.layout.angles or SEAM in doubts.warned or not on_the_seam(cycle):
+        return doubts
+    if message := torn_likelihood(cycle):
+        return _warned(doubts, SEAM, message)
+    # The test runs the operator, so it ends once every sensor has passed.
+    settled = not cycle.observation.values.isnan().any()
+    return doubts._replace(warned=(*doubts.warned, SEAM)) if settled else doubts
 
 
 @torch.no_grad()

@@ -1,10 +1,11 @@
-"""Noticing components that behave as counts or as angles, where nothing is declared of them."""
+"""Noticing counts and angles that the declaration, or the likelihood, does not treat as such."""
 
 import math
 
 import torch
 from torch import Tensor
 
+from torch_etpf.core.ranges import with_columns
 from torch_etpf.filtering.cycle import Cycle
 
 # Fewer members show these patterns by chance.
@@ -53,6 +54,34 @@ def undeclared_angle(before: Tensor, cycle: Cycle) -> str | None:
         f"At cycle {cycle.number} the dynamics have wrapped {_name(cycle, found)} as an angle, "
         "and averaging members on both sides of that seam gives wrong results. If it is one, say "
         'so with Filter(components={name: "angle", ...}); if it is not, declare it "real".'
+    )
+
+
+def on_the_seam(cycle: Cycle) -> bool:
+    """Whether a declared angle has members close to ±π on both sides."""
+    lowest, highest = cycle.forecast.particles[..., cycle.layout.angles].aminmax(dim=-2)
+    return bool((highest - lowest > 2 * (math.pi - _AT_THE_SEAM)).any())
+
+
+@torch.no_grad()
+def torn_likelihood(cycle: Cycle) -> str | None:
+    """A message, if the likelihood jumps where an angle passes from π to −π."""
+    assert cycle.likelihood is not None
+    members, places = cycle.forecast.particles, cycle.layout.angles
+    step = 10 * torch.finfo(members.dtype).eps ** 0.5
+    try:
+        inner, edge, across = (
+            cycle.likelihood.log_prob(with_columns(members, places, angle))
+            for angle in (math.pi - 3 * step, math.pi - step, step - math.pi)
+        )
+    except Exception:  # a diagnostic never ends a run
+        return None
+    if not ((across - edge).abs() > 1 + 10 * (edge - inner).abs() + step * edge.abs()).any():
+        return None
+    return (
+        f"At cycle {cycle.number} the members lie on both sides of ±π, and the likelihood jumps "
+        "there, so the results are wrong. Take its errors around the circle, as with "
+        "GaussianLikelihood(period=2 * math.pi) or a VonMises family."
     )
 
 

@@ -43,6 +43,7 @@ def predict(
     streams = RandomStreams(cycle.seed, cycle.number)
     inputs = None if row.inputs is None else row.inputs.to(members)
     context = Context(inputs, streams, place="predictions.", time=row.time)
+    context = context.with_layout(observer.layout)
     # A user's likelihood may draw from the global generator, as their dynamics may.
     with seeded_globally(streams.torch_seeds("predictions")[0], members.device):
         mixture = _Mixture(cycle, observer, context, levels)

@@ -17,6 +17,7 @@ from torch_etpf.core.observations import Observation
 from torch_etpf.likelihood.absent import set_aside
 from torch_etpf.likelihood.base import with_row
 from torch_etpf.likelihood.bound import checked_bound, gaussian_form
+from torch_etpf.likelihood.bound_gaussian import around_angles
 from torch_etpf.likelihood.gaussian import GaussianLikelihood
 from torch_etpf.likelihood.general import DistributionLikelihood
 from torch_etpf.likelihood.operator import apply_operator
@@ -45,7 +46,7 @@ class Readings:
 def readings_of(likelihood: Any, members: Tensor, row: Observation, context: Context) -> Readings:
     """The law under the row's own errors, where it has them."""
     if _is_plain(likelihood, GaussianLikelihood):
-        readings = _of_gaussian(likelihood, _predicted(likelihood, members, context))
+        readings = _of_gaussian(likelihood, _predicted(likelihood, members, context), context)
     elif _is_plain(likelihood, DistributionLikelihood):
         readings = _of_family(likelihood.family, _predicted(likelihood, members, context), context)
     else:
@@ -92,8 +93,9 @@ def _predicted(likelihood: Any, members: Tensor, context: Context) -> Tensor:
     return apply_operator(likelihood.operator_at(context.time, context.inputs), members.clone())
 
 
-def _of_gaussian(likelihood: GaussianLikelihood, predicted: Tensor) -> Readings:
-    form = likelihood.given(predicted.new_zeros(predicted.shape[-1])).gaussian()
+def _of_gaussian(likelihood: GaussianLikelihood, predicted: Tensor, context: Context) -> Readings:
+    bound = likelihood.given(predicted.new_zeros(predicted.shape[-1]))
+    form = around_angles(bound, context.layout.angles).gaussian()
     variance = _diagonal(form.variance, form.covariance, predicted)
     return Readings((predicted, variance), None, _each_period(form._period, predicted))
 

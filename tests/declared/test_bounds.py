@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 from scipy import stats
-from torch.distributions import Poisson
+from torch.distributions import Laplace, Poisson
 
 import torch_etpf as etpf
 from scripts import bounds
@@ -186,3 +186,20 @@ def test_a_kalman_step_past_the_bound_gets_a_warning():
     with pytest.warns(etpf.FilterWarning, match="mean of 'store' beyond its bound"):
         run = model(model.init(torch.rand(20, 1)), rows([-0.5]))
     assert run.state.ensemble.particles.min() > 0
+
+
+def test_a_localised_operator_keeps_its_rates_valid():
+    likelihood = etpf.DistributionLikelihood(Poisson, operator=lambda x: 2 * x[..., :1])
+    analysis = etpf.Localized(etpf.Recommended(), torch.ones(1, 1))
+    model = etpf.Filter(still(), likelihood, analysis, components={"x": "positive"})
+    run = model(model.init(stats.expon.rvs(size=(200, 1), random_state=0) * 15), rows([0.0] * 5))
+    assert run.mean[-1] == pytest.approx(1 / (10 + 1 / 15), rel=0.7)
+
+
+def test_a_bound_elsewhere_leaves_a_localised_real_component_free():
+    likelihood = etpf.DistributionLikelihood(lambda z: Laplace(z, 0.05), lambda x: x[..., :1])
+    analysis = etpf.Localized(etpf.Tempered(etpf.ESRF()), tensor([[1.0], [0.0]]))
+    model = etpf.Filter(still(), likelihood, analysis, components={"T": "real", "k": (0, 1)})
+    members = tensor([2, 0.5]) + tensor([0.7, 0.01]) * standardised(50, 2)
+    assert members.min() > 0
+    assert model(model.init(members), rows([-0.5])).mean[0, 0] == pytest.approx(-0.474, abs=0.02)

@@ -1,11 +1,14 @@
 """A likelihood as each site of `Localized` sees it."""
 
-import torch
+import contextlib
+from collections.abc import Callable, Sequence
+
 from torch import Tensor
 
 from torch_etpf.core.angles import nearest
 from torch_etpf.core.copies import changed
 from torch_etpf.core.layout import Layout
+from torch_etpf.core.ranges import reflected
 from torch_etpf.core.sites import Sites
 from torch_etpf.likelihood.form import GaussianForm
 from torch_etpf.likelihood.observed import ObservedLikelihood, checked_moments
@@ -16,7 +19,7 @@ def site_likelihood(
     whole: ObservedLikelihood,
     predicted: Tensor,
     sites: Sites,
-    layout: Layout,
+    ranges: Layout,
     skip_empty: bool = True,
 ) -> ObservedLikelihood:
     """The tapered likelihood of each site's members.
@@ -25,7 +28,7 @@ def site_likelihood(
         whole: The likelihood of the whole state.
         predicted: h of the whole forecast.
         sites: Which observations each site sees.
-        layout: That of the state.
+        ranges: Has the predictions' bounds, where they are known.
         skip_empty: Whether a site without data counts as a missing row.
     """
     batch = predicted.shape[:-2]
@@ -37,7 +40,7 @@ def site_likelihood(
     observed = weights > 0
     local = whole._selected(lambda row: sites.gather_row(row, batch))
     return changed(
-        local or _WholeRows(whole, predicted, sites, layout),
+        local or _WholeRows(whole, predicted, sites, ranges),
         values=values,
         observed=observed if skip_empty and not observed.any(-1).all() else None,
         weights=weights,
@@ -53,18 +56,18 @@ class _WholeRows(ObservedLikelihood):
     """
 
     def __init__(
-        self, whole: ObservedLikelihood, forecast: Tensor, sites: Sites, layout: Layout
+        self, whole: ObservedLikelihood, forecast: Tensor, sites: Sites, ranges: Layout
     ) -> None:
         super().__init__(whole.values)
         self.whole, self.forecast, self.sites, self.layers = whole, forecast, sites, sites.layers()
-        self.bounds = layout.bounds
+        self.ranges = ranges
 
     def terms(self, predicted: Tensor) -> Tensor:
-        return self._from_rows(self.whole.terms(self._to_rows(predicted)))
+        return self._asked(lambda rows: (self.whole.terms(rows),), predicted)[0]
 
     def moments(self, predicted: Tensor) -> tuple[Tensor, Tensor]:
-        mean, variance = checked_moments(self.whole, self._to_rows(predicted))
-        return self._from_rows(mean), self._from_rows(variance)
+        mean, variance = self._asked(lambda rows: checked_moments(self.whole, rows), predicted)
+        return mean, variance
 
     def gaussian(self) -> GaussianForm:
         self.whole.gaussian()  # raises where there are no moments
@@ -76,15 +79,24 @@ class _WholeRows(ObservedLikelihood):
         rows = forecast.expand(int(self.layers.max()) + 1, *forecast.shape)
         places = (self.layers[used], self.sites.components[used])
         rows = rows.index_put(places, predicted.movedim(-1, 1)[used]).movedim(1, -1)
-        return rows if self.bounds is None else self._mirrored(rows, self.bounds[1])
+        return reflected(self.ranges, rows)
 
-    def _mirrored(self, rows: Tensor, upper: Tensor) -> Tensor:
-        """A site moves predictions without the operator. Rates and chances must stay valid."""
+    def _asked(self, ask: Callable[[Tensor], Sequence[Tensor]], predicted: Tensor) -> list[Tensor]:
+        """A site moves predictions without the operator, and may spoil a rate or a chance.
+
+        Only if the likelihood refuses them are they mirrored: at 0, and then at 1.
+        """
+        rows = self._to_rows(predicted)
         lowest, highest = self.forecast.detach().aminmax(dim=-2, keepdim=True)
-        chances = (lowest >= 0) & (highest <= 1) & bool(upper.isfinite().any())
-        return torch.where(
-            lowest >= 0, torch.where(chances, nearest(rows, 0.0, 2.0), rows).abs(), rows
-        )
+        rates = rows.abs().where(lowest >= 0, rows)
+        chances = nearest(rates, 0.0, 2.0).abs().where((lowest >= 0) & (highest <= 1), rates)
+        for trial, repaired in ((rows, rates), (rates, chances)):
+            if (spoiled := (trial - repaired).abs() > 0).any():
+                with contextlib.suppress(ValueError):
+                    answers = ask(trial)
+                    if not (answers[0].isnan() & spoiled).any():
+                        return list(map(self._from_rows, answers))
+        return list(map(self._from_rows, ask(chances)))
 
     def _from_rows(self, rows: Tensor) -> Tensor:
         return rows.movedim(-1, 1)[self.layers, self.sites.components].movedim(1, -1)

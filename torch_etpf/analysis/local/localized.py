@@ -28,11 +28,12 @@ from torch_etpf.likelihood.observed import ObservedLikelihood
 
 
 class _Row(NamedTuple):
-    """Who sees what in one row, its terms, and their predictions."""
+    """Who sees what in one row, its terms, their predictions, and those predictions' bounds."""
 
     lists: Neighbours
     whole: ObservedLikelihood
     predicted: Tensor
+    ranges: Layout
 
 
 class Localized(ClearWrapper):
@@ -108,7 +109,9 @@ class Localized(ClearWrapper):
             bound = bound.composed(functools.partial(reflected, inside))
         whole, predicted = componentwise(bound, ensemble.particles, "Localized", lists.count)
         check_fit(lists, whole, ensemble, context)
-        return _Row(lists, whole, predicted)
+        layout = context.layout
+        direct = layout._typed and not layout.extra and predicted.equal(ensemble.particles)
+        return _Row(lists, whole, predicted, layout if direct else Layout())
 
     def _lists(self, batch: torch.Size, context: Context) -> Neighbours:
         if not callable(self.taper):
@@ -126,12 +129,12 @@ class Localized(ClearWrapper):
         self, ensemble: Ensemble, row: _Row, context: Context
     ) -> tuple[Update, Tensor | None]:
         """The sites' updates, and the mask of those that had data."""
-        lists, whole, predicted = row
+        lists, whole, predicted, ranges = row
         owners = torch.arange(lists.size, device=predicted.device)
         components, taper = lists.components.to(owners), lists.weights.to(predicted)
         sites = Sites(owners, components, taper, lists.size, lists.count)
         # A site without data must not be skipped while it has weights to shed.
-        local = site_likelihood(whole, predicted, sites, context.layout, ensemble.equally_weighted)
+        local = site_likelihood(whole, predicted, sites, ranges, ensemble.equally_weighted)
         inner = _context_at(sites, context, _site_memory(context, len(ensemble.batch_shape)))
         update = self.analysis(
             _resting(_members_at(sites, ensemble, predicted), local), local, inner
@@ -140,7 +143,7 @@ class Localized(ClearWrapper):
 
     def _composite_evidence(self, ensemble: Ensemble, row: _Row, context: Context) -> Tensor:
         """Each observation alone, at a copy of its home site with that site's memory."""
-        (lists, whole, predicted), depth = row, len(ensemble.batch_shape)
+        (lists, whole, predicted, ranges), depth = row, len(ensemble.batch_shape)
         homes = lists.homes.to(predicted.device)
         memory = {
             name: value[homes] if value.ndim > depth and len(value) == lists.size else value
@@ -157,7 +160,7 @@ class Localized(ClearWrapper):
         alone = Sites(homes, components, taper, lists.size, lists.count)
         members = _members_at(alone, ensemble, predicted)
         inner = _context_at(alone, context, memory)
-        local = site_likelihood(whole, predicted, alone, context.layout)
+        local = site_likelihood(whole, predicted, alone, ranges)
         return evidence_of(self.analysis, members, local, inner).sum(0)
 
 

@@ -166,8 +166,10 @@ def test_a_directly_observed_angle_has_its_errors_around_the_circle():
     assert run.innovation.abs().max() < 0.5 and run.predicted_variance.max() < 0.05
 
 
-def test_a_likelihood_that_jumps_at_the_seam_gets_a_warning():
-    likelihood = etpf.GaussianLikelihood(0.01, operator=lambda x: x[..., :1])
+@pytest.mark.parametrize("beyond", [0.0, 1.0], ids=["members across it", "reading across it"])
+def test_a_likelihood_that_jumps_at_the_seam_gets_a_warning(beyond):
+    likelihood = etpf.GaussianLikelihood(1.0, operator=lambda x: x[..., :1])
     model = etpf.Filter(turning(around), likelihood, components=HEADING)
-    with pytest.warns(etpf.FilterWarning, match="likelihood jumps there.*period="):
-        model(model.init(near_pi()[0]), etpf.Observations([1.0], [3.1]))
+    state = model.init(near_pi()[0] + tensor([beyond, 0.0]))
+    with pytest.warns(etpf.FilterWarning, match="likelihood jumps at.*period="):
+        model(state, etpf.Observations([1.0], [3.1 + beyond]))

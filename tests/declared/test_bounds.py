@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 from scipy import stats
-from torch.distributions import Laplace, Poisson
+from torch.distributions import Gamma, Laplace, Normal, Poisson
 
 import torch_etpf as etpf
 from scripts import bounds
@@ -203,3 +203,67 @@ def test_a_bound_elsewhere_leaves_a_localised_real_component_free():
     members = tensor([2, 0.5]) + tensor([0.7, 0.01]) * standardised(50, 2)
     assert members.min() > 0
     assert model(model.init(members), rows([-0.5])).mean[0, 0] == pytest.approx(-0.474, abs=0.02)
+
+
+def test_an_empty_population_stays_empty():
+    """Half of the members are at 0, and the others grow to 1, which the readings rule out."""
+
+    def grow(t, x, context):
+        return x * (0.4 * (1 - x) + 0.05 * context.normal("shocks", x.shape, x)).exp()
+
+    likelihood, ys = etpf.GaussianLikelihood(0.09), 0.3 * randn(30, seed=2)
+    model = etpf.Filter(etpf.MapDynamics(grow), likelihood, components={"n": "positive"})
+    start = 0.01 + 0.04 * torch.rand(2, 100, 1, dtype=torch.float64)
+    start[0, ::2] = 0
+    run = model(model.init(start, seed=[0, 1]), rows(ys.tolist()))
+    exact = math.log(0.5) + stats.norm.logpdf(ys, 0, 0.3).sum()
+    assert run.log_likelihood[:, 0].sum() == pytest.approx(exact, abs=0.05)
+    assert run.mean[-1, 0] < 1e-12
+    torch.testing.assert_close(
+        run.mean[:, 1], model(model.init(start[1], seed=1), rows(ys.tolist())).mean
+    )
+
+
+def test_a_store_that_overflows_can_be_trained():
+    inflow = tensor(0.3).requires_grad_()
+    dynamics = etpf.MapDynamics(lambda t, x: (x + inflow * x.flip(-1)).clamp(0, 1))
+    model = etpf.Filter(
+        dynamics, etpf.GaussianLikelihood(0.02), components={"a": (0, 1), "b": (0, 1)}
+    )
+    run = model(
+        model.init(torch.rand(200, 2, dtype=torch.float64)), rows([[0.9, 0.2], [1, 0.3], [1, 0.4]])
+    )
+    run.log_likelihood.sum().backward()
+    assert (run.state.ensemble.particles[:, 0] == 1).sum() > 50
+    assert -100 < inflow.grad < 0
+
+
+@pytest.mark.slow
+def test_a_density_with_a_pole_has_an_unbiased_evidence():
+    """A variance that is drawn afresh in every row makes each reading's law a known integral."""
+    dynamics = etpf.MapDynamics(lambda t, x, context: context.sample("v", Gamma(0 * x + 0.3, 1.0)))
+    likelihood = etpf.DistributionLikelihood(lambda v: Normal(0, v.sqrt()))
+    ys = [0.002, 0.5, -0.004, 0.01, 1.5, 0.003]
+    variances = stats.gamma(0.3).ppf((np.arange(10**6) + 0.5) / 10**6)
+    exact = sum(np.log(stats.norm.pdf(y, 0, variances**0.5).mean()) for y in ys)
+    model = etpf.Filter(dynamics, likelihood, components={"v": "positive"})
+    run = model(model.init(torch.rand(8, 1000, 1, dtype=torch.float64)), rows(ys))
+    assert run.log_likelihood.sum(0).mean() == pytest.approx(exact, abs=0.3)
+
+
+@pytest.mark.slow
+@REFLECTING
+def test_guided_noise_covers_the_reflected_paths():
+    case = bounds.CASES["the same, sharply seen"]
+    errors = bounds.errors(case, etpf.Guided(etpf.Resampling()), members=1000, seeds=8)
+    assert abs(errors.bias) < 0.3 and errors.mean < 0.1
+
+
+def test_float32_members_stay_so_under_another_default_dtype():
+    model = etpf.Filter(still(), etpf.DistributionLikelihood(Poisson), components={"r": "positive"})
+    state, usual = model.init(torch.rand(50, 1, dtype=torch.float32)), torch.get_default_dtype()
+    torch.set_default_dtype(torch.float64)
+    try:
+        assert model(state, EVENTS).state.ensemble.particles.dtype == torch.float32
+    finally:
+        torch.set_default_dtype(usual)

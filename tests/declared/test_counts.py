@@ -7,6 +7,7 @@ from scipy import stats
 from torch.distributions import Bernoulli, Binomial, Poisson
 
 import torch_etpf as etpf
+from tests import manual
 from tests.oracles import randn, still, tensor
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -88,7 +89,7 @@ def test_survival_and_arrivals_agree_with_the_exact_filter(gaussian):
         total, mass = total + np.log(mass.sum()), mass / mass.sum()
         means.append(mass @ n)
     model = etpf.Filter(dynamics, likelihood, components=kinds)
-    run = model(model.init(torch.full((8, 500, 1), 5.0, dtype=torch.float64)), rows)
+    run = model(model.init(torch.full((8, 1500, 1), 5.0, dtype=torch.float64)), rows)
     assert run.log_likelihood.sum(0).mean() == pytest.approx(total, abs=0.3)
     assert (run.mean[..., 0] - tensor(means)[:, None]).square().mean().sqrt() < 0.1
 
@@ -108,7 +109,7 @@ def test_a_constant_beside_counts_gets_its_exact_posterior():
         components={"arrivals": "count", "rate": "positive"},
         accumulators=["arrivals"],
     )
-    rates = tensor(stats.gamma(3).rvs((4, 4000, 1), random_state=1))
+    rates = tensor(stats.gamma(3).rvs((12, 4000, 1), random_state=1))
     state = model.init(torch.cat([0 * rates, rates], -1))
     run = model(state, etpf.Observations(range(1, 26), counts[:, None]))
     exact = stats.gamma(3 + counts.sum().item(), scale=1 / 26)
@@ -216,3 +217,40 @@ def test_a_real_component_may_be_whole_unremarked():
     dynamics = etpf.MapDynamics(etpf.BlackBox(in_numpy))
     model = etpf.Filter(dynamics, etpf.GaussianLikelihood(4.0), components={"animals": "real"})
     assert math.isfinite(model(model.init(torch.full((50, 1), 5.0)), REPORTS[:3]).mean.sum())
+
+
+@pytest.mark.parametrize("analysis", [etpf.Recommended, etpf.EnsembleTransform])
+def test_an_empty_reservoir_revives_no_outbreak(analysis):
+    def step(t, x, context):
+        water = 0.7 * x[..., 1] + x[..., 0]
+        ill = context.sample("ill", Binomial(x[..., 0], 0.5))
+        return torch.stack([ill + context.sample("new", Poisson(0.25 * water)), water], -1)
+
+    likelihood = etpf.DistributionLikelihood(Poisson, operator=lambda x: 0.3 + 0.3 * x[..., :1])
+    rows = etpf.Observations(range(1, 13), [1, 2, 1, 0, 1, 0, 0, 0, 0, 1, 0, 0])
+    shares = []
+    for method, size in ((analysis(), 2000), (etpf.ImportanceWeighting(), 50_000)):
+        model = etpf.Filter(
+            etpf.MapDynamics(step), likelihood, method, components={"I": "count", "W": "positive"}
+        )
+        members = tensor([[3, 0], [0, 0]]).repeat(size // 2, 1)
+        last = model(model.init(members), rows, keep=()).state.ensemble
+        shares.append(last.weights[(last.particles == 0).all(-1)].sum().item())
+    assert shares[0] == pytest.approx(shares[1], abs=0.06)
+
+
+def test_a_scheme_cannot_run_the_model_from_fractional_counts():
+    model = etpf.Filter(
+        etpf.MapDynamics(lambda t, x: x),
+        etpf.GaussianLikelihood(1.0),
+        manual.Rerun(etpf.ESRF()),
+        components={"n": "count"},
+    )
+    with pytest.raises(ValueError, match="count 'n' off the whole numbers"):
+        model(model.init(torch.arange(10.0)[:, None]), REPORTS)
+
+
+def test_counts_too_large_for_float32_are_an_error():
+    model = etpf.Filter(still(), etpf.GaussianLikelihood(1.0), components={"people": "count"})
+    with pytest.raises(ValueError, match=r"'people' has reached 60,000,000.*float64"):
+        model.forecast(model.init(torch.full((5, 1), 6e7)), [1.0])

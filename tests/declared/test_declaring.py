@@ -129,3 +129,12 @@ def test_a_config_declares_components(tmp_path):
 )
 def test_a_config_that_breaks_its_declaration_is_refused(tmp_path, changes, message):
     assert message in refusal("run", write_config(tmp_path, **changes), "--out", tmp_path / "out")
+
+
+def test_accumulators_refuse_a_stack_that_splits_their_gaps():
+    model = declared(["total"], accumulators=["total"])
+    state = model.init(randn(2, 10, 1))
+    long, short, other = (etpf.Observations(times, times) for times in ([2, 4, 6], [2, 4], [1, 3]))
+    assert len(model(state, etpf.Observations.stack([long, short]))) == 3
+    with pytest.raises(ValueError, match="Filter each series alone"):
+        model(state, etpf.Observations.stack([long, other])[1:].to(torch.float32))

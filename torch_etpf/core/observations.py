@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_etpf.core.checks import all_finite, as_float_tensor, parse_destination
-from torch_etpf.core.padding import merge_series
+from torch_etpf.core.padding import interleave, merge_series
 
 ROW_FIELDS = ("values", "truth", "inputs", "variance", "covariance")
 
@@ -96,7 +96,7 @@ class Observations:
         The batch has every series' times. A series is missing wherever it has no row. Scalar
         inputs become `(T, batch, 1)`.
         """
-        return cls(**merge_series(series))
+        return cls(**merge_series(series))._changed(_interleaved=interleave(series))
 
     @classmethod
     def from_pandas(
@@ -237,6 +237,11 @@ def _checked_rows(values: Any, name: str, count: int) -> Tensor | None:
             f"shape {tuple(rows.shape)}."
         )
     return rows.unsqueeze(-1) if rows.ndim == 1 and name != "inputs" else rows
+
+
+def splits_gaps(observations: Observations) -> bool:
+    """Whether `stack` has put one series' rows into the gaps of another."""
+    return vars(observations).get("_interleaved", False)
 
 
 def _check_padding(inputs: Tensor, values: Tensor) -> None:

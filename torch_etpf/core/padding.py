@@ -1,5 +1,6 @@
 """Laying series of different lengths on one time axis."""
 
+import math
 from collections import Counter
 from collections.abc import Sequence
 from typing import Any
@@ -32,6 +33,13 @@ def merge_series(series: Sequence[Any]) -> dict[str, Any]:
             padded = [pad(part, own, len(position)) for part, own in zip(parts, rows, strict=True)]
             merged[name] = torch.atleast_3d(torch.stack(padded, 1))
     return merged
+
+
+def interleave(series: Sequence[Any]) -> bool:
+    """Whether any series lacks a time of another that comes before its own last."""
+    times = [set(one.times.tolist()) for one in series]
+    every = set().union(*times)
+    return any(min(every - own, default=math.inf) < max(own) for own in times)
 
 
 def _row_keys(times: Tensor) -> list[tuple[float, int]]:

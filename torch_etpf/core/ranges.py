@@ -10,6 +10,8 @@ from torch.nn.functional import pad
 from torch_etpf.core.angles import centre_of, nearest, wrapped
 from torch_etpf.core.layout import Layout, lined_up, whole_size
 
+_FRACTION = 1e-4
+
 
 def restricts(layout: Layout) -> bool:
     """Whether any value is not allowed. Counts have a bound."""
@@ -66,6 +68,28 @@ def inside(layout: Layout, members: Tensor) -> Tensor:
         counts = members[..., layout.counts]
         members = with_columns(members, layout.counts, counts.round().clamp_min(0.0).abs())
     return reflected(layout, members)
+
+
+def check_whole(layout: Layout, members: Tensor) -> None:
+    """Raise if an analysis has left a count fractional. Rounding it would bias it."""
+    if not layout.counts:
+        return
+    assert layout.names is not None
+    counts = members.detach()[..., layout.counts].flatten(0, -2)
+    fraction, largest = (counts - counts.round()).abs().amax(0), counts.amax(0)
+    for place, off, top in zip(layout.counts, fraction.tolist(), largest.tolist(), strict=True):
+        name = layout.names[place % len(layout.names)]
+        if off > _FRACTION:
+            raise ValueError(
+                f"The analysis has moved the count {name!r} off the whole numbers, as any Kalman "
+                "step does. Use the default, EnsembleTransform or a resampling, or declare it "
+                "'positive'."
+            )
+        if top > 2 / torch.finfo(members.dtype).eps:
+            raise ValueError(
+                f"The count {name!r} has reached {top:,.0f}, where {members.dtype} skips whole "
+                "numbers and would break totals. Make the members float64."
+            )
 
 
 def allowed(layout: Layout, members: Tensor) -> Tensor:

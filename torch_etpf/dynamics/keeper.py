@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torch_etpf.core.layout import Layout
-from torch_etpf.core.ranges import allowed, inside, with_columns
+from torch_etpf.core.ranges import allowed, check_whole, inside, with_columns
 
 _ROUND_OFF = 64
 
@@ -23,6 +23,7 @@ class Keeper:
 
     def start(self, particles: Tensor) -> Tensor:
         """The members from which the forecast starts."""
+        check_whole(self.layout, particles)
         places, members = self.layout.accumulators, allowed(self.layout, particles)
         return with_columns(members, places, 0.0) if places else members
 

@@ -9,9 +9,10 @@ from torch import Tensor
 from torch_etpf.analysis.update import Update
 from torch_etpf.core.ensemble import Ensemble
 from torch_etpf.core.layout import Layout
-from torch_etpf.core.ranges import allowed, limits, restricts
+from torch_etpf.core.observations import Observations, splits_gaps
+from torch_etpf.core.ranges import allowed, check_whole, limits, restricts
 
-_SLACK = 1e-4
+_ROUND_OFF = 1e-6
 
 
 class Strays(NamedTuple):
@@ -52,6 +53,15 @@ def check_declared(layout: Layout, members: Tensor, subject: str) -> None:
         )
 
 
+def check_gaps(layout: Layout, observations: Observations) -> None:
+    """Raise if the accumulators of a series would be reset at rows that are not its own."""
+    if layout.accumulators and splits_gaps(observations):
+        raise ValueError(
+            "These stacked series have different times, and accumulators are reset after every "
+            "row, also after those of the other series. Filter each series alone."
+        )
+
+
 def in_range(layout: Layout, members: Tensor) -> Tensor:
     """What a likelihood sees of a state, which a scheme's own components may follow."""
     return allowed(replace(layout, extra=members.shape[-1] - len(layout.names or ())), members)
@@ -66,23 +76,13 @@ def overshot(posterior: Ensemble, layout: Layout) -> Tensor | None:
     excess = (mean - mean.clamp(*limits(layout, mean.unsqueeze(-2)))).abs()
     if not excess.any():
         return None
-    return excess > 0.5 * posterior.variance.sqrt() + _SLACK * mean.abs() + _SLACK**4
+    return excess > 0.5 * posterior.variance.sqrt() + _ROUND_OFF * (mean.abs() + _ROUND_OFF)
 
 
 def settled(update: Update, layout: Layout) -> Update:
-    """A scheme's update with allowed values. Rounding its counts would bias them."""
+    """A scheme's update with allowed values."""
     if not restricts(layout):
         return update
     members = update.ensemble.particles
-    if layout.counts:
-        counts = members[..., layout.counts]
-        broken = ((counts - counts.round()).abs() > _SLACK).flatten(0, -2).any(0).tolist()
-        if any(broken):
-            assert layout.names is not None
-            name = layout.names[layout.counts[broken.index(True)] % len(layout.names)]
-            raise ValueError(
-                f"The analysis has moved the count {name!r} off the whole numbers, as any Kalman "
-                "step does. Use the default, EnsembleTransform or a resampling, or declare it "
-                "'positive'."
-            )
+    check_whole(layout, members)
     return update.with_particles(allowed(layout, members))

@@ -17,7 +17,7 @@ from torch_etpf.core.streams import checked_seed
 from torch_etpf.filtering.checks import check_call, check_row
 from torch_etpf.filtering.cycle import Cycle
 from torch_etpf.filtering.cycling import Cycler
-from torch_etpf.filtering.declared import check_declared
+from torch_etpf.filtering.declared import check_declared, check_gaps
 from torch_etpf.filtering.placement import Placed, check_placement, note_placement
 from torch_etpf.filtering.predictor import WithPredictions
 from torch_etpf.filtering.recorder import Recorder, watch
@@ -122,6 +122,7 @@ class Filter(Placed):
                 `Run.failures` says when and why.
         """
         check_call(state, observations, Observations, on_failure)
+        check_gaps(self._layout, observations)
         if len(observations):
             check_row(observations[0], state.ensemble)
         callbacks = [callbacks] if callable(callbacks) else list(callbacks)

@@ -19,7 +19,7 @@ from torch_etpf.core.errors import NoGaussianFormError
 from torch_etpf.core.law import GaussianLaw
 from torch_etpf.core.layout import Layout
 from torch_etpf.core.memory import check_memory
-from torch_etpf.core.ranges import reflected
+from torch_etpf.core.ranges import limits, reflected
 from torch_etpf.likelihood.bound import BoundLikelihood
 from torch_etpf.likelihood.exact import exact_gaussian
 from torch_etpf.likelihood.form import GaussianForm
@@ -28,6 +28,8 @@ from torch_etpf.schemes.base import Scheme
 from torch_etpf.schemes.guide import Conditioning, Guide
 from torch_etpf.schemes.leg import Leg
 
+# Within this many deviations of the noise from a bound, this share of it is left unguided.
+_REACH, _UNGUIDED = 4.0, 0.5
 _ONLY_WEIGHTS = (
     "With this operator or noise, Guided has only weights, for the members that it proposed. Its "
     "analysis has moved them first, or takes a Kalman step. Use a plain transform or resampling."
@@ -112,7 +114,13 @@ class Guided(Scheme):
         layout: Layout,
         context: Context,
     ) -> Update:
-        draws, log_ratios = _proposed(prior.particles, law, bound, self._draws(prior, law, context))
+        fresh, unguided = self._draws(prior, law, context), _unguided(prior, law, layout)
+        chosen = None
+        if unguided is not None:
+            chosen = context.uniform("unguided", unguided.shape, unguided) < unguided
+        draws, log_ratios = _proposed(prior.particles, law, bound, fresh, chosen)
+        if unguided is not None:
+            log_ratios = -torch.logaddexp(unguided.log(), (1 - unguided).log() - log_ratios)
         proposal = prior.with_particles(reflected(layout, law.added(prior.particles, draws)))
         weights = _Weights(proposal.particles, log_likelihoods(proposal, bound) + log_ratios)
         return self.analysis(proposal, weights, context.child("analysis"))
@@ -124,10 +132,26 @@ class Guided(Scheme):
         return sampler(parents, law, context)
 
 
+@torch.no_grad()
+def _unguided(prior: Ensemble, law: GaussianLaw, layout: Layout) -> Tensor | None:
+    """Each member's chance of plain noise. Guided noise misses the paths that a bound reflects."""
+    if layout.bounds is None:
+        return None
+    parents, (lower, upper) = prior.particles, limits(layout, prior.particles)
+    origin = torch.zeros_like(parents)
+    steps = torch.eye(law.width(parents), dtype=parents.dtype, device=parents.device)
+    variance = sum(law.added(origin, step.expand(*parents.shape[:-1], -1)) ** 2 for step in steps)
+    near = torch.minimum(parents - lower, upper - parents).square() < _REACH**2 * variance
+    return _UNGUIDED * near.any(-1).to(parents)
+
+
 def _proposed(
-    parents: Tensor, law: GaussianLaw, bound: BoundLikelihood, fresh: Tensor
+    parents: Tensor, law: GaussianLaw, bound: BoundLikelihood, fresh: Tensor, plain: Tensor | None
 ) -> tuple[Tensor, Tensor]:
-    """Guided draws from standard normal `fresh` ones, and log(their prior / their proposal)."""
+    """Guided draws from standard normal `fresh` ones, and log(their prior / the guided law).
+
+    The members in the mask `plain` keep their fresh draws.
+    """
     form = anchored(bound.gaussian(), parents)
     # Each member holds its response, that above an identity, and the QR factor of the two.
     numbers = fresh.numel() * (3 * form.values.shape[-1] + 2 * fresh.shape[-1])
@@ -142,7 +166,15 @@ def _proposed(
     response = torch.stack([(residuals(-step) - residuals(step)) / 2 for step in steps], -2)
     noise = Conditioning.on(response)
     at_parents = residuals(torch.zeros_like(steps[0])).unsqueeze(-2)
-    draws = (at_parents @ noise.gain + fresh.unsqueeze(-2) @ noise.spread).squeeze(-2)
+    likeliest, fresh = at_parents @ noise.gain, fresh.unsqueeze(-2)
+    draws = likeliest + fresh @ noise.spread
+    if plain is not None:
+        plain = plain[..., None, None]
+        as_guided = torch.linalg.solve_triangular(
+            noise.spread, fresh - likeliest, upper=False, left=False
+        )
+        draws, fresh = fresh.where(plain, draws), as_guided.where(plain, fresh)
+    draws, fresh = draws.squeeze(-2), fresh.squeeze(-2)
     return draws, noise.log_determinant + 0.5 * (fresh.square() - draws.square()).sum(-1)
 
 

@@ -66,8 +66,8 @@ class Recommended(Analysis, Scheme):
         return functools.partial(stratified_draws, degree=_NOISE_DEGREE)
 
     def analyse(self, ensemble: Ensemble, bound: BoundLikelihood, context: Context) -> Update:
-        survey = Survey(ensemble, bound, context)
-        shares = choose_shares(survey, differentiable=self.analysis.gradient == "exact")
+        survey = Survey(ensemble, bound, context, smooth=self.analysis.gradient == "exact")
+        shares = choose_shares(survey)
         verdict = guard(survey)
         splitter, sampler = Splitter(self.analysis, survey, shares), self.model_noise_sampler()
         update = assimilated(splitter, verdict.forecast, verdict.tripped, sampler, context)

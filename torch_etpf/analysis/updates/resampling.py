@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_etpf.analysis.base import ParticleAnalysis
-from torch_etpf.analysis.counts import ancestors_from
+from torch_etpf.analysis.copying import ancestors_from
 from torch_etpf.analysis.update import Update
 from torch_etpf.analysis.updates.transform import transport_problem
 from torch_etpf.analysis.weights import weighted_update

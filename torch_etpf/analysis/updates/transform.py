@@ -12,7 +12,7 @@ from torch_etpf.analysis import shortcuts
 from torch_etpf.analysis.algebra.factors import inverse_spread
 from torch_etpf.analysis.algebra.moments import affine_tangent, second_order_correction
 from torch_etpf.analysis.base import NoiseSampler, ParticleAnalysis
-from torch_etpf.analysis.counts import ancestors_from, copied, explained_by_counts
+from torch_etpf.analysis.copying import ancestors_from, copied_with_counts, copies, explained_by
 from torch_etpf.analysis.stratified import fixed_stratified_draws, stratified_draws
 from torch_etpf.analysis.update import Update
 from torch_etpf.analysis.weights import reweight
@@ -117,9 +117,9 @@ class EnsembleTransform(ParticleAnalysis):
         layout, counts = context.layout, None
         metric, cost = self._measure(target.particles, layout)
         coupling = self.solver(transport_problem(target, weights, layout, metric, cost))
-        if layout.counts:
-            explained = explained_by_counts(posterior, layout)
-            counts = copied(explained, ancestors_from(coupling, context), posterior)
+        if (copied := copied_with_counts(posterior.particles, layout)) is not None:
+            explained = explained_by(posterior, copied)
+            counts = copies(explained, ancestors_from(coupling, context), posterior, layout)
             posterior = posterior.with_particles(posterior.particles - explained)
         moved = coupling.transport(posterior.particles)
         if self.second_order:

@@ -9,7 +9,7 @@ from torch_etpf.analysis import shortcuts
 from torch_etpf.analysis.algebra.factors import centred, covariance_factor
 from torch_etpf.analysis.algebra.orthogonal import orthogonalised
 from torch_etpf.analysis.base import ClearWrapper
-from torch_etpf.analysis.counts import beside_counts
+from torch_etpf.analysis.copying import copied_with_counts, remainder
 from torch_etpf.analysis.update import Update
 from torch_etpf.core.checks import check_choice
 from torch_etpf.core.context import Context
@@ -44,7 +44,8 @@ class Inflated(ClearWrapper):
     def _inflate(self, ensemble: Ensemble, context: Context) -> Ensemble:
         factor = read_setting(self.factor, ensemble.particles, "factor", "positive")
         factor = context.layout.per_component(factor, ensemble.particles, "factor", neutral=1.0)
-        anomalies = beside_counts(ensemble, context.layout).anomalies
+        copied = copied_with_counts(ensemble.particles, context.layout)
+        anomalies = remainder(ensemble, copied).anomalies
         return ensemble.with_particles(ensemble.particles + (factor - 1) * anomalies)
 
 
@@ -80,7 +81,7 @@ class Rejuvenated(ClearWrapper):
         scale = read_setting(self.scale, ensemble.particles, "scale", "non-negative")
         scale = context.layout.per_component(scale, ensemble.particles, "scale")
         source = ensemble if self.source == "forecast" else update.ensemble
-        source = beside_counts(source, context.layout)
+        source = remainder(source, copied_with_counts(ensemble.particles, context.layout))
         particles = update.ensemble.particles
         draws = rejuvenation_draws(update.ensemble, context)
         moved = None

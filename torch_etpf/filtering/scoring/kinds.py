@@ -5,17 +5,43 @@ import math
 import torch
 from torch import Tensor
 
+from torch_etpf.core.angles import wrapped
 from torch_etpf.core.ranges import with_columns
 from torch_etpf.filtering.cycle import Cycle
+from torch_etpf.filtering.scoring.tally import warned_of
+from torch_etpf.filtering.state import Doubts
+from torch_etpf.likelihood.bound import gaussian_form
 
 # Fewer members show these patterns by chance.
 _ENOUGH_MEMBERS = 8
 # The members on both sides of a seam come this near to it, in radians.
 _AT_THE_SEAM = 0.3
 
+SEAM = "seam"
+
+
+def with_undeclared(doubts: Doubts, before: Tensor, cycle: Cycle) -> Doubts:
+    """Warn of a component that behaves as a count or an angle, unless kinds are declared."""
+    if not cycle.layout._typed:
+        for kind, look in (("count", _undeclared_count), ("angle", _undeclared_angle)):
+            if kind not in doubts.warned and (message := look(before, cycle)):
+                doubts = warned_of(doubts, kind, message)
+    return doubts
+
+
+def with_seam(doubts: Doubts, cycle: Cycle) -> Doubts:
+    """Warn if a jump of the likelihood at ±π has come to matter."""
+    if not cycle.layout.angles or SEAM in doubts.warned or not _meets_the_seam(cycle):
+        return doubts
+    if message := _torn_likelihood(cycle):
+        return warned_of(doubts, SEAM, message)
+    # The test runs the operator, so it ends once every sensor has passed.
+    settled = not cycle.observation.values.isnan().any()
+    return doubts._replace(warned=(*doubts.warned, SEAM)) if settled else doubts
+
 
 @torch.no_grad()
-def undeclared_count(before: Tensor, cycle: Cycle) -> str | None:
+def _undeclared_count(before: Tensor, cycle: Cycle) -> str | None:
     """A message, if the dynamics gave whole numbers that the analysis has made fractions."""
     forecast = cycle.forecast.particles
     if forecast.shape[-2] < _ENOUGH_MEMBERS or forecast[..., 0, :].frac().all():
@@ -33,7 +59,7 @@ def undeclared_count(before: Tensor, cycle: Cycle) -> str | None:
 
 
 @torch.no_grad()
-def undeclared_angle(before: Tensor, cycle: Cycle) -> str | None:
+def _undeclared_angle(before: Tensor, cycle: Cycle) -> str | None:
     """A message, if the dynamics have torn a component across the seam of [−π, π) or [0, 2π)."""
     forecast = cycle.forecast.particles
     if forecast.shape[-2] < _ENOUGH_MEMBERS:
@@ -46,8 +72,9 @@ def undeclared_angle(before: Tensor, cycle: Cycle) -> str | None:
     middle = (lowest + highest) / 2
     found &= ((middle - math.pi / 2).abs() - math.pi / 2).abs() < _AT_THE_SEAM
     found &= (forecast - middle.unsqueeze(-2)).abs().amin(-2) > math.pi / 2
-    least, most = (forecast - before).abs().aminmax(dim=-2)
-    found &= (least < math.pi / 2) & (most > 1.5 * math.pi)
+    steps = forecast - before
+    steps = steps - steps[..., :1, :]
+    found &= (steps.abs().amax(-2) > math.pi) & (wrapped(steps).abs().amax(-2) < 2 * _AT_THE_SEAM)
     if not found.any():
         return None
     return (
@@ -57,14 +84,26 @@ def undeclared_angle(before: Tensor, cycle: Cycle) -> str | None:
     )
 
 
-def on_the_seam(cycle: Cycle) -> bool:
-    """Whether a declared angle has members close to ±π on both sides."""
-    lowest, highest = cycle.forecast.particles[..., cycle.layout.angles].aminmax(dim=-2)
-    return bool((highest - lowest > 2 * (math.pi - _AT_THE_SEAM)).any())
+@torch.no_grad()
+def _meets_the_seam(cycle: Cycle) -> bool:
+    """Whether a declared angle has members on both sides of ±π, or y lies a whole turn away."""
+    members = cycle.forecast.particles
+    lowest, highest = members[..., cycle.layout.angles].aminmax(dim=-2)
+    if (highest - lowest > 2 * (math.pi - _AT_THE_SEAM)).any():
+        return True
+    assert cycle.likelihood is not None
+    try:
+        if (form := gaussian_form(cycle.likelihood, members)) is None:
+            return False
+        misses = (form.values.to(members).unsqueeze(-2) - form.operator(members)).abs()
+    except Exception:  # a diagnostic never ends a run
+        return False
+    turned = ((misses - 2 * math.pi).abs() < math.pi / 2).any(-2)
+    return bool((turned & ~cycle.observation.values.isnan().to(turned.device)).any())
 
 
 @torch.no_grad()
-def torn_likelihood(cycle: Cycle) -> str | None:
+def _torn_likelihood(cycle: Cycle) -> str | None:
     """A message, if the likelihood jumps where an angle passes from π to −π."""
     assert cycle.likelihood is not None
     members, places = cycle.forecast.particles, cycle.layout.angles
@@ -79,9 +118,9 @@ def torn_likelihood(cycle: Cycle) -> str | None:
     if not ((across - edge).abs() > 1 + 10 * (edge - inner).abs() + step * edge.abs()).any():
         return None
     return (
-        f"At cycle {cycle.number} the members lie on both sides of ±π, and the likelihood jumps "
-        "there, so the results are wrong. Take its errors around the circle, as with "
-        "GaussianLikelihood(period=2 * math.pi) or a VonMises family."
+        f"The likelihood jumps at ±π, where angles are wrapped, and at cycle {cycle.number} the "
+        "members or the reading lie across that, so the results are wrong. Take its errors around "
+        "the circle, as with GaussianLikelihood(period=2 * math.pi) or a VonMises family."
     )
 
 

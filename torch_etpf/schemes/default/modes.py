@@ -12,7 +12,7 @@ from torch.nn.functional import one_hot
 
 from torch_etpf.analysis.algebra.factors import inverse_spread
 from torch_etpf.analysis.algebra.moments import affine_tangent, second_order_correction
-from torch_etpf.analysis.counts import ancestors_from, copied, explained_by_counts, only_counts
+from torch_etpf.analysis.copying import ancestors_from, copies, explained_by
 from torch_etpf.analysis.stratified import stratified_choice
 from torch_etpf.analysis.updates.transform import (
     EnsembleTransform,
@@ -20,7 +20,7 @@ from torch_etpf.analysis.updates.transform import (
     transport_problem,
     uses_surrogate,
 )
-from torch_etpf.core.assembly import equally_weighted, reweighted
+from torch_etpf.core.assembly import equally_weighted, reweighted, select_entries
 from torch_etpf.core.context import Context
 from torch_etpf.core.ensemble import Ensemble
 from torch_etpf.core.host import host_array
@@ -32,19 +32,21 @@ _TINY = 1e-30
 
 
 def transformed(
-    layer: EnsembleTransform, posterior: Ensemble, size: int, context: Context
+    layer: EnsembleTransform,
+    posterior: Ensemble,
+    size: int,
+    copied: Tensor | None,
+    context: Context,
 ) -> tuple[Ensemble, Tensor]:
     """`size` members that stand for `posterior`, and the number of each one's mode.
 
     Within a mode their weights are equal. Where `posterior` has more members than `size`, the new
-    ones are a stratified choice among them.
+    ones are a stratified choice among them. The components in the mask `copied` are not averaged.
     """
-    if context.layout.counts:
-        return _with_counts(layer, posterior, size, context)
-    if not uses_surrogate(layer, posterior, size):
-        return _transformed(layer, posterior, size, context)
+    if context.layout.counts or not uses_surrogate(layer, posterior, size):
+        return _either_way(layer, posterior, size, copied, context)
     with own_gradient(layer):
-        moved, labels = _transformed(layer, posterior.detach(), size, context)
+        moved, labels = _either_way(layer, posterior.detach(), size, copied, context)
     # Chosen members have no forecast of their own, and members sent to a mode are far from theirs.
     source = moved.detach()
     if size == posterior.size:
@@ -60,6 +62,23 @@ def mode_centres(ensemble: Ensemble, labels: Tensor) -> Tensor:
         return ensemble.mean.unsqueeze(-2)
     modes = one_hot(labels).to(ensemble.particles)
     return modes @ _centres(modes, ensemble)[0]
+
+
+def _either_way(
+    layer: EnsembleTransform,
+    posterior: Ensemble,
+    size: int,
+    copied: Tensor | None,
+    context: Context,
+) -> tuple[Ensemble, Tensor]:
+    if copied is None:
+        return _transformed(layer, posterior, size, context)
+    entries = copied.any(-1).squeeze(-1)
+    moved = _partly_copied(layer, posterior, size, copied, context.child("copies"))
+    if entries.all():
+        return moved, torch.zeros_like(moved.log_weights).long()
+    other, labels = _transformed(layer, posterior, size, context)
+    return select_entries(entries, moved, other), labels.masked_fill(entries.unsqueeze(-1), 0)
 
 
 def _transformed(
@@ -97,12 +116,12 @@ def _transformed(
     return moved.with_particles(modes @ centres + offsets), labels
 
 
-def _with_counts(
-    layer: EnsembleTransform, posterior: Ensemble, size: int, context: Context
-) -> tuple[Ensemble, Tensor]:
-    """Counts take the place of modes: they are copied, and the spread beside them is matched."""
+def _partly_copied(
+    layer: EnsembleTransform, posterior: Ensemble, size: int, copied: Tensor, context: Context
+) -> Ensemble:
+    """The copied components take the place of modes: only the spread beside them is matched."""
     members, layout, weights = posterior.particles, context.layout, posterior.weights
-    metric, explained = inverse_spread(members), explained_by_counts(posterior, layout)
+    metric, explained = inverse_spread(members), explained_by(posterior, copied)
     rest = posterior.with_particles(members - explained)
     if size < posterior.size:
         ancestors = stratified_choice(members, weights, size, context)
@@ -112,12 +131,11 @@ def _with_counts(
             transport_problem(equally_weighted(members), weights, layout, metric)
         )
         ancestors, offsets = ancestors_from(coupling, context), coupling.transport(rest.particles)
-    if not only_counts(layout, members):
+    if not copied.all():
         offsets = second_order_correction(
             equally_weighted(offsets), rest, metric, layer.min_divisor
         )
-    moved = equally_weighted(copied(explained, ancestors, posterior) + offsets)
-    return moved, torch.zeros_like(ancestors)
+    return equally_weighted(copies(explained, ancestors, posterior, layout) + offsets * ~copied)
 
 
 def _modes(posterior: Ensemble, metric: Tensor) -> Tensor | None:

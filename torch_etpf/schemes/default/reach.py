@@ -17,8 +17,9 @@ def evidence_size(update: Update, survey: Survey) -> Tensor:
     shown what the forecast's tail or the operator is like out there.
     """
     size: Tensor = update.diagnostics["evidence_size"]
-    if survey.context.layout.counts:  # tempering finds no new ones
-        size = size.minimum(survey.effective_size.detach())
+    if survey.copied is not None:  # tempering finds no new values for those
+        plain = size.minimum(survey.effective_size.detach())
+        size = plain.where(survey.copied.any(-1).squeeze(-1), size)
     guessed = ~survey.gaussian | (survey.curvature.share > NEGLIGIBLE)
     guessed = guessed & ~(survey.effective_size > 0.1 * survey.forecast.size)
     if not guessed.any():

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_etpf.analysis.algebra.factors import centred, deviations, inverse_spread
-from torch_etpf.analysis.counts import beside_counts
+from torch_etpf.analysis.copying import counts_of, on_a_bound, remainder
 from torch_etpf.core.ensemble import Ensemble
 from torch_etpf.core.layout import Layout, whole_size
 from torch_etpf.core.ranges import limits, reflected, with_columns
@@ -15,6 +15,9 @@ _ROUNDS = 4
 _AMPLE = 1e12
 _TOUCHING = 1e-4  # in deviations; it keeps a root's gradient finite
 _THIN = 0.5
+# A density has a pole at a bound if this share of the members is that much nearer than their mean.
+_POLE_SHARE, _POLE_DISTANCE = 0.04, 0.003
+_NEGLIGIBLE_WEIGHT = 1e-3
 
 
 @torch.no_grad()
@@ -38,12 +41,30 @@ def cramped(ensemble: Ensemble, layout: Layout, size: int) -> Tensor:
     return reach * deviation > room
 
 
-def fading(noise: Tensor, receiver: Ensemble, layout: Layout, size: int) -> Tensor:
+@torch.no_grad()
+def piled(posterior: Ensemble, layout: Layout, noisy: Tensor) -> Tensor:
+    """The components that any averaging would lift off their bound, `(*batch, 1, N)`.
+
+    They are the counts, those with members right on it, and those of the mask `noisy` whose
+    density has a pole there. Without noise of its own, a component must not be left to copies.
+    """
+    members = posterior.particles
+    near = on_a_bound(members, layout)
+    for bound in limits(layout, members):
+        distance = (members - bound).abs()
+        close = distance < _POLE_DISTANCE * distance.mean(-2, keepdim=True)
+        enough = close.sum(-2, keepdim=True) >= max(3, _POLE_SHARE * posterior.size)
+        near |= close & enough & noisy
+    weight = (posterior.weights.unsqueeze(-1) * near).sum(-2, keepdim=True)
+    return (weight > _NEGLIGIBLE_WEIGHT) | counts_of(members, layout)
+
+
+def fading(noise: Tensor, receiver: Ensemble, free: Tensor, layout: Layout, size: int) -> Tensor:
     """Centred noise for the receiver's members, made weaker on those near a bound.
 
     Even noise suits a half-normal density, but wears down the peak of an exponential one and so
     biases the evidence. Noise that grows as the root of the distance keeps any gamma density. The
-    fourth root serves both.
+    fourth root serves both. The noise stays in the span of the anomalies `free`.
     """
     members, weights = receiver.particles, receiver.weights.unsqueeze(-1)
     near = cramped(receiver, layout, size)
@@ -56,7 +77,6 @@ def fading(noise: Tensor, receiver: Ensemble, layout: Layout, size: int) -> Tens
         distance = (members - bound.nan_to_num(0.0, 0.0, 0.0)).abs() * units
         squares = squares * (distance + _TOUCHING).sqrt().where(near & bound.isfinite(), 1.0)
     change = noise * ((squares / (weights * squares).sum(-2, keepdim=True)).sqrt() - 1)
-    free = beside_counts(receiver, layout).particles
     return noise + centred(keeping_totals(change, free, _THIN), receiver)
 
 
@@ -73,7 +93,7 @@ def keeping_totals(change: Tensor, members: Tensor, ridge: float = 1e-9) -> Tens
     return ((1 + ridge) * (change * units) @ along).to(change.dtype)
 
 
-def mirrored(ensemble: Ensemble, layout: Layout) -> Ensemble:
+def mirrored(ensemble: Ensemble, layout: Layout, copied: Tensor | None) -> Ensemble:
     """The members reflected into their bounds, with the mean and any linear totals as they were.
 
     Reflection alone would push a constant away from its bound a little more with every update.
@@ -82,7 +102,7 @@ def mirrored(ensemble: Ensemble, layout: Layout) -> Ensemble:
     lower, upper = limits(layout, members)
     if members.clamp(lower, upper).equal(members):
         return ensemble
-    free, weights = beside_counts(ensemble, layout).particles, ensemble.weights.unsqueeze(-1)
+    free, weights = remainder(ensemble, copied).particles, ensemble.weights.unsqueeze(-1)
     units, offsets = inverse_spread(free), deviations(free)
     slopes = (offsets * units).mT @ offsets / ensemble.size
     places = torch.arange(members.shape[-1], device=members.device)

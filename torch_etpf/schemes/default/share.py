@@ -44,10 +44,10 @@ class Shares:
     memory: dict[str, Tensor]
 
 
-def choose_shares(survey: Survey, differentiable: bool) -> Shares:
+def choose_shares(survey: Survey) -> Shares:
     """Any split is Bayes's rule, so only an exact gradient needs to follow the choice."""
     shares = _shares(survey)
-    if differentiable or not shares.transform.requires_grad:
+    if survey.smooth or not shares.transform.requires_grad:
         return shares
     memory = {name: value.detach() for name, value in shares.memory.items()}
     return Shares(shares.transform.detach(), shares.kalman, memory)
@@ -71,6 +71,8 @@ def _shares(survey: Survey) -> Shares:
         share = torch.minimum(share, _by_shape(survey, ratio))
     doubt = _doubt(survey).where(gaussian & ~(survey.cramped | survey.cramped_after), 1.0)
     kalman = gaussian & _kalman_is_of_use(survey) & ~survey.cramped_after
+    if survey.copied is not None:
+        kalman = kalman & ~survey.copied.any(-1).squeeze(-1)
     share = torch.maximum(share, doubt).clamp_max(1.0).where(kalman, 1.0)
     memory |= {"doubt": doubt, "nonlinearity": nonlinearity, "shape": ratio}
     return Shares(share, kalman, survey.context.remember(**memory))

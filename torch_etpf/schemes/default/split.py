@@ -7,7 +7,6 @@ from torch import Tensor
 
 from torch_etpf.analysis.algebra.innovation import KalmanStep
 from torch_etpf.analysis.algebra.power import bearable_power, floor_for
-from torch_etpf.analysis.counts import only_counts
 from torch_etpf.analysis.update import Update
 from torch_etpf.analysis.updates.kalman import square_root_update
 from torch_etpf.analysis.updates.transform import EnsembleTransform
@@ -103,7 +102,9 @@ class Splitter:
 
     def _inside(self, ensemble: Ensemble) -> Ensemble:
         survey = self.survey
-        return mirrored(ensemble, survey.context.layout) if survey.bounded else ensemble
+        if not survey.bounded:
+            return ensemble
+        return mirrored(ensemble, survey.context.layout, survey.copied)
 
     def _weigh(
         self,
@@ -128,8 +129,7 @@ class Splitter:
             if step > 0 or scores is None:
                 scores = log_likelihoods(ensemble, bound)
             scores = scores.masked_fill(remaining[..., None] == 0, 0.0)
-            # Between steps, only continuous components can be parted.
-            last = step + 1 == _MAX_STEPS or only_counts(context.layout, ensemble.particles)
+            last = step + 1 == _MAX_STEPS
             power = remaining if last else self._bearable(ensemble, scores, remaining)
             joint = ensemble.log_weights + weighted(scores, power.unsqueeze(-1))
             log_weights, evidence = normalised(joint)
@@ -142,7 +142,7 @@ class Splitter:
             ensemble, remaining = reweighted(ensemble, log_weights), (remaining - power) * active
             own = context.child(f"step{step}")
             if due.any():
-                moved, modes = transformed(self.layer, ensemble, size, own)
+                moved, modes = transformed(self.layer, ensemble, size, self.survey.copied, own)
                 ensemble = select_entries(due, moved, ensemble)
                 labels = modes.where(due.unsqueeze(-1), labels)
             moved_size = effective.where(due, moved_size)
@@ -159,6 +159,8 @@ class Splitter:
         # Of a sharp likelihood even a small power is much, so a small share also spares members.
         spared = (_SPARED * (1 - self.shares.transform)).clamp_min(floor * fewer)
         power = bearable_power(log_weights, scores, spared, limit, relative=False)
+        if (copied := self.survey.copied) is not None:  # no step could part those duplicates
+            power = limit.where(copied.all(-1).squeeze(-1), power)
         if (tempering := (power < limit) & ~self.shares.kalman).any():
             kept = torch.where(at_the_edge(ensemble, self.survey), _STEP_AT_THE_EDGE, _STEP)
             kept = kept.clamp_min(floor) * fewer

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_etpf.analysis.counts import explained_by_counts
+from torch_etpf.analysis.copying import explained_by
 from torch_etpf.analysis.wrappers.spread import rejuvenation_draws, rejuvenation_noise
 from torch_etpf.core.assembly import select_entries
 from torch_etpf.core.context import Context
@@ -51,7 +51,7 @@ def rejuvenated(
     """
     loss = ((1 - effective_size / ensemble.size) / _FULL_LOSS).clamp(0.0, 1.0)
     wanted = (loss * _bandwidth(ensemble.size) ** 2)[..., None, None]
-    centres = _centres(ensemble, labels, context)
+    centres = _centres(ensemble, labels, survey.copied)
     within = ensemble.with_particles(ensemble.particles - centres)
     total = survey.noise + within.variance[..., None, : survey.size]
     # A component without spread has no duplicates to part.
@@ -61,7 +61,7 @@ def rejuvenated(
     if not (wanted > least).any():
         return ensemble
     linear = (survey.nonlinearity <= NEGLIGIBLE).all(-1, keepdim=True)
-    share = (wanted - least * torch.where(linear, _LINEAR_LEVER, 1.0)).clamp_min(0.0)
+    share = (wanted - torch.where(linear, _LINEAR_LEVER * least, least)).clamp_min(0.0)
     share = _off_the_curve(share, labels, 1.0, survey)
     if not share.any():
         return ensemble
@@ -79,7 +79,7 @@ def stirred(
     surrogate: bool,
 ) -> Ensemble:
     """The members, which have taken `power`, with much of each mode's spread drawn afresh."""
-    centres = _centres(ensemble, labels, context)
+    centres = _centres(ensemble, labels, survey.copied)
     within = ensemble.with_particles(ensemble.particles - centres)
     usual = min((_STIRRING * _bandwidth(ensemble.size)) ** 2, _MAX_STIRRING)
     shares = torch.full_like(power, usual).masked_fill(at_the_edge(ensemble, survey), _MAX_STIRRING)
@@ -104,11 +104,12 @@ def inflated(posterior: Ensemble, increment: Tensor, survey: Survey) -> Ensemble
     return posterior.with_particles(posterior.particles + more)
 
 
-def _centres(ensemble: Ensemble, labels: Tensor, context: Context) -> Tensor:
+def _centres(ensemble: Ensemble, labels: Tensor, copied: Tensor | None) -> Tensor:
     """The part of each member that noise leaves alone."""
-    if context.layout.counts:
-        return explained_by_counts(ensemble, context.layout)
-    return mode_centres(ensemble, labels)
+    centres = mode_centres(ensemble, labels)
+    if copied is None:
+        return centres
+    return explained_by(ensemble, copied).where(copied.any(-1, keepdim=True), centres)
 
 
 def _bandwidth(size: int) -> float:
@@ -136,7 +137,7 @@ def _mixed(
     draws, wanted = rejuvenation_draws(anomalies, context), share[..., 0, 0] > 0
     noise = rejuvenation_noise(draws, anomalies, anomalies, context, wanted, surrogate)
     if survey.bounded:
-        noise = fading(noise, ensemble, context.layout, survey.size)
+        noise = fading(noise, ensemble, anomalies.particles, context.layout, survey.size)
     return (1 - share).sqrt() * anomalies.particles + safe_sqrt(share) * noise
 
 

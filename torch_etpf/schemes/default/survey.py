@@ -13,6 +13,7 @@ from torch_etpf.analysis.algebra.innovation import KalmanStep
 from torch_etpf.analysis.algebra.regression import Regression
 from torch_etpf.analysis.updates.kalman import square_root_update
 from torch_etpf.analysis.weights import log_likelihoods
+from torch_etpf.core.assembly import reweighted
 from torch_etpf.core.context import Context
 from torch_etpf.core.ensemble import Ensemble, effective_size
 from torch_etpf.core.layout import sites_of
@@ -20,7 +21,7 @@ from torch_etpf.core.move import Move, Split
 from torch_etpf.core.ranges import restricts
 from torch_etpf.likelihood.bound import BoundLikelihood
 from torch_etpf.likelihood.exact import exact_gaussian
-from torch_etpf.schemes.default.room import cramped
+from torch_etpf.schemes.default.room import cramped, piled
 
 # Less nonlinearity than this share of the variance is no different from none.
 NEGLIGIBLE = 1e-9
@@ -52,9 +53,13 @@ class Survey:
         cycle: The cycle's number; 0 outside a filter.
         move: The record of the forecast, or None where there is none for these components.
         size: n.
+        smooth: Whether the update must be continuous in the model's parameters.
     """
 
-    def __init__(self, forecast: Ensemble, bound: BoundLikelihood, context: Context) -> None:
+    def __init__(
+        self, forecast: Ensemble, bound: BoundLikelihood, context: Context, smooth: bool
+    ) -> None:
+        self.smooth = smooth
         self.forecast, self.bound, self.context = forecast, bound, context
         members, layout = forecast.particles, context.layout
         self.scores = log_likelihoods(forecast, bound)
@@ -172,6 +177,17 @@ class Survey:
     def bounded(self) -> bool:
         """Whether there are bounds that surely hold here. A wrapper may change the variables."""
         return self.context.layout.bounds is not None and self.untouched
+
+    @cached_property
+    def copied(self) -> Tensor | None:
+        """The components that must be copied and not averaged, `(*batch, 1, N)`; None for none."""
+        layout, forecast = self.context.layout, self.forecast
+        if layout.bounds is None or layout.local or (self.smooth and not layout.counts):
+            return None
+        posterior = reweighted(forecast, (forecast.log_weights + self.scores).log_softmax(-1))
+        noisy = pad(self.noise_share > _QUIET, (0, forecast.particles.shape[-1] - self.size))
+        copied = piled(posterior, layout, noisy)
+        return copied if copied.any() else None
 
     @cached_property
     def cramped(self) -> Tensor:

@@ -1,0 +1,38 @@
+"""What the watches over a cycle share: counts by batch entry, and warning once."""
+
+import warnings
+from collections.abc import Sequence
+from typing import TypeVar
+
+from torch import Tensor
+
+from torch_etpf.core.errors import FilterWarning
+from torch_etpf.filtering.cycle import Cycle
+from torch_etpf.filtering.state import Doubts
+
+Count = TypeVar("Count", int, float)
+
+
+def by_entry(cycle: Cycle, values: object) -> list[float]:
+    """A diagnostic's values, with 0 for failed entries; none unless it has one for each entry."""
+    if not isinstance(values, Tensor) or values.shape != cycle.analysis.batch_shape:
+        return []
+    if cycle.failed is not None:
+        values = values.masked_fill(cycle.failed, 0)
+    return values.flatten().tolist() if values.ndim else [values.item()]
+
+
+def added(counts: tuple[Count, ...], more: Sequence[Count]) -> tuple[Count, ...]:
+    if len(counts) != len(more):
+        return tuple(more)
+    return tuple(count + extra for count, extra in zip(counts, more, strict=True))
+
+
+def when(cycle: Cycle, entry: int) -> str:
+    which = f"in batch entry {entry} " if cycle.analysis.batch_shape.numel() > 1 else ""
+    return f"{which}at cycle {cycle.number}, t={cycle.observation.time:g}"
+
+
+def warned_of(doubts: Doubts, kind: str, message: str) -> Doubts:
+    warnings.warn(message, FilterWarning, stacklevel=4)
+    return doubts._replace(warned=(*doubts.warned, kind))

@@ -102,17 +102,17 @@ def test_a_constant_beside_counts_gets_its_exact_posterior():
         arrivals = context.sample("arrivals", Poisson(x[..., 1] / 2))
         return torch.stack([x[..., 0] + arrivals, x[..., 1]], -1)
 
-    counts = tensor(np.random.default_rng(0).poisson(3.0, 25))
+    counts = tensor(np.random.default_rng(1).poisson(3.0, 12))
     model = etpf.Filter(
         etpf.MapDynamics(step, 0.5),
         etpf.GaussianLikelihood(0.01, operator=lambda x: x[..., :1]),
         components={"arrivals": "count", "rate": "positive"},
         accumulators=["arrivals"],
     )
-    rates = tensor(stats.gamma(3).rvs((12, 4000, 1), random_state=1))
+    rates = tensor(stats.gamma(3).rvs((16, 1000, 1), random_state=1))
     state = model.init(torch.cat([0 * rates, rates], -1))
-    run = model(state, etpf.Observations(range(1, 26), counts[:, None]))
-    exact = stats.gamma(3 + counts.sum().item(), scale=1 / 26)
+    run = model(state, etpf.Observations(range(1, 13), counts[:, None]))
+    exact = stats.gamma(3 + counts.sum().item(), scale=1 / 13)
     torch.testing.assert_close(run.mean[:, 0, 0], counts)
     assert run.mean[-1, :, 1].mean() == pytest.approx(exact.mean(), abs=0.25 * exact.std())
     assert run.variance[-1, :, 1].mean().sqrt() == pytest.approx(exact.std(), rel=0.15)

@@ -7,7 +7,7 @@ from torch.testing import assert_close
 import torch_etpf as etpf
 from tests.analysis.catalogue import ANALYSES, TAPER
 from tests.emulated_device import DEVICE, emulated_device
-from tests.oracles import randn, tensor
+from tests.oracles import randn, still, tensor
 from torch_etpf.core.streams import RandomStreams
 from torch_etpf.filtering.scoring.results import RESULTS
 
@@ -80,6 +80,31 @@ def test_so_is_each_way_of_the_default(likelihood, form, same_draws):
         return etpf.Localized(etpf.Recommended(), TAPER) if form == "local" else None
 
     check(make, likelihood, members=100, lag=int(form == "smoother"))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["count", "positive", "piled", "angle"])
+@pytest.mark.parametrize("method", ["default", "rejuvenated", "guided"])
+def test_so_are_declared_components(kind, method, same_draws):
+    def run(device):
+        noise = etpf.GaussianNoise([0.2 * (kind in ("positive", "angle")), 0.1])
+        kinds = {"a": "positive" if kind == "piled" else kind, "b": (-1, 1)}
+        model = etpf.Filter(
+            still(noise), etpf.GaussianLikelihood(0.3), METHODS[method](), components=kinds
+        )
+        members = torch.stack([randn(2, 60).abs() * 2, randn(2, 60, seed=1).tanh()], -1)
+        if kind in ("count", "piled"):
+            members[..., 0] = members[..., 0].floor()
+        rows = etpf.Observations([1, 2], [[0.0, 1.0], [0.3, 0.9]], truth=randn(2, 2)).to(device)
+        state = model.to(device).init(members.to(device), seed=[1, 2])
+        found = model(state, rows, keep=RESULTS, quantiles=[0.5])
+        return {name: getattr(found, name).cpu() for name in RESULTS}
+
+    expected = run("cpu")
+    with emulated_device() as operations:
+        found = run(DEVICE)
+    assert not operations.unordered
+    assert_close(found, expected, rtol=1e-5, atol=1e-5)
 
 
 def test_the_watch_sees_what_it_should():

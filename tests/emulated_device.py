@@ -94,12 +94,14 @@ class _Conversions(TorchFunctionMode):
             return func(*args, **{**kwargs, "device": CPU}).to(DEVICE)
         if held and name in ("__getitem__", "__setitem__"):
             index = args[1] if isinstance(args[1], tuple) else (args[1],)
-            index = tuple(
-                torch.tensor(one) if isinstance(one, list | tuple) else one for one in index
-            )
+            index = tuple(_places(one) if isinstance(one, list | tuple) else one for one in index)
             values = [torch.as_tensor(one).to(args[0]) for one in args[2:]]
             args = (args[0], index, *values)
         return func(*args, **kwargs)
+
+
+def _places(sequence):
+    return torch.tensor(sequence, dtype=None if sequence else torch.long)
 
 
 class _Generator(torch.Generator):

@@ -82,7 +82,7 @@ def test_no_analysis_shows_the_model_a_value_out_of_range(name):
         return x
 
     dynamics = etpf.MapDynamics(lambda t, x: 0.9 * watched(x), 0.5, etpf.GaussianNoise(0.05))
-    kinds = {"a": "positive", "b": (0, 0.2), "c": (-math.inf, 1)}
+    kinds = {"a": "positive", "b": (0, 0.2), "c": (None, 1)}
     likelihood = etpf.GaussianLikelihood(0.05, operator=watched)
     model = etpf.Filter(dynamics, likelihood, ANALYSES[name](), components=kinds)
     start = torch.rand(30, 3, dtype=torch.float64) * tensor([1, 0.2, 1])

@@ -9,7 +9,7 @@ import torch
 
 from torch_etpf.core.layout import Layout
 
-Kind = str | Sequence[float]
+Kind = str | Sequence[float | None]
 Components = Iterable[str] | Mapping[str, Kind]
 
 _LOWEST = {"real": -math.inf, "positive": 0.0, "count": 0.0, "angle": -math.inf}
@@ -71,9 +71,13 @@ def _range(name: str, kind: Any) -> tuple[float, float]:
         near = difflib.get_close_matches(kind, _LOWEST, 1)
         raise ValueError(_unknown(name, kind) + (f" Did you mean {near[0]!r}?" if near else ""))
     try:
-        lower, upper = map(float, kind)
+        low, high = kind
+        lower, upper = (
+            float(-math.inf if low is None else low),
+            float(math.inf if high is None else high),
+        )
     except (TypeError, ValueError):
-        raise ValueError(_unknown(name, kind) + " For no bound, use math.inf.") from None
+        raise ValueError(_unknown(name, kind)) from None
     if not lower < upper:
         raise ValueError(f"The component {name!r} needs lower < upper, and has {tuple(kind)}.")
     return lower, upper

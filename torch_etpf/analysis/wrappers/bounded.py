@@ -64,4 +64,5 @@ class Bounded(ClearWrapper):
     def _inside(self, context: Context) -> tuple[Callable[[Tensor], Tensor], Context]:
         # Its own bounds alone: a layer in between may have changed the variables.
         layout = replace(context.layout, bounds=(self.lower, self.upper))
-        return functools.partial(reflected, layout), context.with_layout(layout)
+        known = narrowed(context.layout, self.lower, self.upper) if layout._typed else layout
+        return functools.partial(reflected, layout), context.with_layout(known)

@@ -14,6 +14,9 @@ class Adapter:
     def _signature(self) -> inspect.Signature:
         raise NotImplementedError
 
+    def _row_keywords(self, after: int) -> tuple[str, ...]:
+        raise NotImplementedError
+
 
 def signature_of(function: Callable[..., Any]) -> inspect.Signature:
     """The signature of a function, of a module's `forward`, or of what an adapter wraps."""
@@ -29,6 +32,18 @@ def declared_keywords(function: Callable[..., Any], *names: str, after: int = 0)
     except (TypeError, ValueError):  # built-ins such as torch.exp have no signature
         return ()
     return tuple(name for name in names if name in parameters)
+
+
+def row_keywords(function: Callable[..., Any], after: int = 1) -> tuple[str, ...]:
+    """Which of the row's `time` and `inputs` a part of a likelihood, or a taper, is given."""
+    if isinstance(function, Adapter):
+        return function._row_keywords(after)
+    return declared_keywords(function, "time", "inputs", after=after)
+
+
+def lacks_default(function: Callable[..., Any], name: str) -> bool:
+    """Whether a parameter that `function` declares must be given."""
+    return signature_of(function).parameters[name].default is inspect.Parameter.empty
 
 
 def accepts(function: Callable[..., Any], *arguments: Any, **keywords: Any) -> bool:
@@ -49,7 +64,7 @@ def with_row(
 ) -> Callable[..., Any]:
     """`function` with the row's `time` and `inputs` filled in, where it declares them."""
     row = {"time": time, "inputs": inputs}
-    wanted = declared_keywords(function, *row, after=after)
+    wanted = row_keywords(function, after)
     given = {name: row[name] for name in wanted if row[name] is not None}
     if len(given) < len(wanted):
         absent = " and ".join(sorted(set(wanted) - set(given)))

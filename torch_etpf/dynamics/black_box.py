@@ -1,5 +1,6 @@
 """An adapter for models that are not written in PyTorch."""
 
+import dataclasses
 import inspect
 from collections.abc import Callable
 from concurrent.futures import Executor
@@ -9,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torch_etpf.core.callables import Adapter, declared_keywords, signature_of
+from torch_etpf.core.callables import Adapter, declared_keywords, lacks_default, signature_of
 from torch_etpf.core.context import Context
 from torch_etpf.core.no_gradient import without_gradient
 from torch_etpf.dynamics.tasks import Borrowed, Task, results_of
@@ -21,8 +22,9 @@ class BlackBox(nn.Module, Adapter):
     The function gets the time as a float and a copy of one ensemble as a float64 array `(M, N)`,
     which it may overwrite. A batch makes one call per entry. An operator gets the array alone.
 
-    Any of them may declare `inputs=` to get the row's inputs as an array. An operator may declare
-    `time=`, and the others `rng=` to get a `numpy.random.Generator` that follows the filter's seed.
+    A transition or vector field may declare `inputs=` to get the row's inputs as an array, and
+    `rng=` to get a `numpy.random.Generator` that follows the filter's seed. An operator gets the
+    row's `time` and `inputs` if it declares them without a default.
 
     Filtering works as usual. A backward pass that reaches the function raises a `RuntimeError`.
 
@@ -30,10 +32,13 @@ class BlackBox(nn.Module, Adapter):
         function: `function(t, x)`, or `function(x)` for an operator.
         per_member: Call the function once for each member, with `x` of shape `(N,)` and an `rng`
             of its own.
-        executor: Runs those calls, with the same results: any `concurrent.futures.Executor`, or a
-            Dask client. It stays yours to shut down. A copy of this module shares it, and a pickle
-            leaves it out.
+        executor: Runs those calls: any `concurrent.futures.Executor`, or a Dask client. It stays
+            yours to shut down. A copy of this module shares it, a pickle leaves it out, and the
+            attribute may be assigned.
     """
+
+    _borrowed = Borrowed()
+    _borrows = False
 
     def __init__(
         self,
@@ -47,22 +52,27 @@ class BlackBox(nn.Module, Adapter):
             raise ValueError(f"BlackBox wraps a function, not {function!r}.")
         self.function = function
         self.per_member = per_member
-        self.executor = executor
+        # A subclass that passes none may keep something of its own under that name.
+        if executor is not None or type(self) is BlackBox:
+            self._borrows = True
+            self.executor = executor
         self.keywords = declared_keywords(self, "inputs", "context", after=2)
 
-    @property
-    def executor(self) -> Executor | None:
-        """What runs the members, or None for this thread. It may be assigned."""
-        return self._borrowed.executor
+    def __getattr__(self, name: str) -> Any:
+        if name == "executor" and name not in vars(self).get("_modules", ()):
+            return self._borrowed.executor
+        return super().__getattr__(name)
 
-    @executor.setter
-    def executor(self, executor: Executor | None) -> None:
-        if executor is not None and not self.per_member:
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name != "executor" or not self._borrows:
+            super().__setattr__(name, value)
+        elif value is None or self.per_member:
+            self._borrowed = Borrowed(value)
+        else:
             raise ValueError(
                 "An executor runs one member at a time. Pass per_member=True, with a function of "
                 "one member."
             )
-        self._borrowed = Borrowed(executor)
 
     def _signature(self) -> inspect.Signature:
         """The function's own, except that its `rng` is made from a context."""
@@ -70,6 +80,13 @@ class BlackBox(nn.Module, Adapter):
         kept = [one for one in own.parameters.values() if one.name != "context"]
         renamed = [one.replace(name="context") if one.name == "rng" else one for one in kept]
         return own.replace(parameters=renamed)
+
+    def _row_keywords(self, after: int) -> tuple[str, ...]:
+        """Those that a subclass's `forward` declares, or else those that the function needs."""
+        if own := declared_keywords(self.forward, "time", "inputs", after=after):
+            return own
+        declared = declared_keywords(self.function, "time", "inputs", after=after)
+        return tuple(name for name in declared if lacks_default(self.function, name))
 
     def forward(self, *arguments: Any, **keywords: Any) -> Tensor:
         *times, members = arguments
@@ -87,7 +104,10 @@ class BlackBox(nn.Module, Adapter):
             own = own if by_entry is None else {**own, "inputs": by_entry[entry]}
             member = index[-1] if self.per_member else None
             tasks.append(Task(self.function, (*map(float, times), x), own, entry, member))
-        stacked = self._stacked(tasks, results_of(tasks, self.executor), ensembles.shape[1:])
+        results = results_of(tasks, self._borrowed.executor)
+        stacked = self._stacked(tasks, results, ensembles.shape[1:])
+        if inputs is not None and not times and stacked.size == members.shape[:-1].numel():
+            _check_not_shared(tasks[0], _copied(inputs), batch)
         result = torch.from_numpy(stacked).reshape(*members.shape[:-1], -1).to(members)
         advice = "Write the model in PyTorch to train through it, or detach after every cycle."
         return without_gradient(result, "A BlackBox model", advice, members, inputs)
@@ -136,3 +156,19 @@ def _inputs_by_entry(inputs: np.ndarray, batch: torch.Size) -> dict[tuple[int, .
             "one per entry. Give the inputs the shape (T, *batch, U)."
         )
     return {index: inputs[(*index, ...)] for index in np.ndindex(*batch)}
+
+
+def _check_not_shared(task: Task, inputs: np.ndarray, batch: torch.Size) -> None:
+    """Raise if inputs that gave each entry one sensor would, when whole, give one for each line."""
+    if inputs.ndim != 2 or inputs.shape[:1] != batch or len(inputs) == 1:
+        return
+    try:
+        found = dataclasses.replace(task, keywords={**task.keywords, "inputs": inputs}).run().shape
+    except Exception:
+        return
+    if found == (*task.arguments[-1].shape[:-1], len(inputs)):
+        raise ValueError(
+            f"A row's inputs have shape {inputs.shape}, so they could be {len(inputs)} sensors "
+            "that the batch shares, or one for each entry. Give the inputs the shape "
+            "(T, *batch, K, axes), repeated if they are shared."
+        )

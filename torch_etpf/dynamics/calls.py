@@ -1,15 +1,15 @@
 """Calling a user's vector field or transition."""
 
-import inspect
 from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torch_etpf.core.callables import declared_keywords, signature_of
-from torch_etpf.core.checks import as_float_tensor
+from torch_etpf.core.callables import declared_keywords, lacks_default
+from torch_etpf.core.checks import all_finite, as_float_tensor
 from torch_etpf.core.context import Context
+from torch_etpf.dynamics.padded import ignoring_nan
 
 Field = Callable[[Tensor, Tensor], Tensor]
 
@@ -29,7 +29,7 @@ class Caller:
             )
         self.inspected = function
         self.keywords = declared_keywords(function, "inputs", "context", after=2)
-        self.needs_inputs = "inputs" in self.keywords and _lacks_default(function, "inputs")
+        self.needs_inputs = "inputs" in self.keywords and lacks_default(function, "inputs")
 
     def bind(self, function: Callable[..., Any], context: Context, like: Tensor) -> Field:
         """`function` with this cycle's keywords filled in."""
@@ -45,7 +45,13 @@ class Caller:
             )
         if "context" in self.keywords:
             keywords["context"] = context.child("model")
-        return lambda t, x: self._checked(function(t, x, **keywords), x)
+
+        def call(t: Tensor, x: Tensor, keywords: dict[str, Any] = keywords) -> Tensor:
+            return self._checked(function(t, x, **keywords), x)
+
+        if "inputs" in keywords and not all_finite(keywords["inputs"]):
+            return ignoring_nan(call, keywords, self.name)
+        return call
 
     def _checked(self, result: Any, x: Tensor) -> Tensor:
         if not isinstance(result, Tensor):
@@ -59,10 +65,6 @@ class Caller:
                 f"members of shape {tuple(x.shape)}. It must return the members' shape."
             )
         return result if result.dtype == x.dtype else result.to(x.dtype)
-
-
-def _lacks_default(function: Callable[..., Any], name: str) -> bool:
-    return signature_of(function).parameters[name].default is inspect.Parameter.empty
 
 
 def checked_members(particles: Any) -> Tensor:

@@ -1,14 +1,18 @@
 """The calls that a `BlackBox` makes, and running them here or on an executor."""
 
 import copy
+import functools
+import os
+import random
 import re
 import uuid
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor, Future
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+import torch
 
 
 @dataclass(eq=False, repr=False)
@@ -20,6 +24,7 @@ class Task:
     keywords: dict[str, Any]
     entry: tuple[int, ...]
     member: int | None
+    sender: int = field(default_factory=os.getpid)
 
     @property
     def name(self) -> str:
@@ -45,6 +50,8 @@ class Task:
 
     def __call__(self) -> np.ndarray:
         """`run` on a worker, where the function's errors must be told from the executor's."""
+        if (process := os.getpid()) != self.sender:
+            _seed_apart(process)
         try:
             return self.run()
         except Exception as error:
@@ -128,6 +135,14 @@ def _rebuilt(kind: type[Exception], arguments: tuple, attributes: dict) -> _Func
     error.args = arguments
     vars(error).update(attributes)
     return _FunctionError(error)
+
+
+@functools.cache
+def _seed_apart(process: int) -> None:
+    """Once in each worker. They start alike, and would give different members the same noise."""
+    random.seed()
+    np.random.seed()
+    torch.default_generator.seed()
 
 
 def _is_plain_message(error: Exception) -> bool:

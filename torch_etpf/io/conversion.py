@@ -141,8 +141,12 @@ def _read_numbers(
 
 
 def _check_gaps(chosen: dict[str, list[Column]], arrays: dict[str, np.ndarray]) -> None:
-    if "inputs" in arrays and len(gaps := np.argwhere(np.isnan(arrays["inputs"]))):
-        raise chosen["inputs"][gaps[0, 1]].error(gaps[0, 0], "is missing. An input must be known.")
+    if "inputs" in arrays:
+        whole = ~np.isnan(arrays["values"]).any(1, keepdims=True)
+        if len(gaps := np.argwhere(np.isnan(arrays["inputs"]) & whole)):
+            raise chosen["inputs"][gaps[0, 1]].error(
+                gaps[0, 0], "is missing. An input must be known, unless its sensor has no value."
+            )
     if "variance" in arrays:
         bad = np.argwhere(~(arrays["variance"] > 0) & ~np.isnan(arrays["values"]))
         if len(bad):

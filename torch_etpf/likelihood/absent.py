@@ -1,6 +1,7 @@
 """Absent sensors, which pad a row with NaN in both their value and their inputs."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -8,29 +9,37 @@ from torch import Tensor
 from torch_etpf.core.callables import with_row
 from torch_etpf.core.checks import all_finite
 from torch_etpf.likelihood.operator import apply_operator
+from torch_etpf.likelihood.padding import Padding
 
 
-def padded_predictions(
-    operator: Callable[..., Tensor], time: float | None, inputs: Tensor, particles: Tensor
-) -> Tensor:
-    """h(x), with NaN for the absent sensors.
+@dataclass(frozen=True, eq=False)
+class PaddedOperator:
+    """h(x), with NaN for the sensors that depend on a NaN input.
 
-    The operator gets another sensor's inputs for those. NaN is no index, and would reach every
-    gradient even from a prediction that is discarded.
+    Attributes:
+        observed: The mask of the sensors that have a value, where the row is known.
     """
 
-    def predict(inputs: Tensor) -> Tensor:
-        return apply_operator(with_row(operator, time, inputs), particles.clone())
+    operator: Callable[..., Tensor]
+    time: float | None
+    padding: Padding
+    observed: Tensor | None = None
 
-    predicted = predict(_filled(inputs))
-    absent = _absent_sensors(inputs, particles.shape[:-2], predicted.shape[-1])
-    if absent is not None:
-        return predicted.masked_fill(absent.to(predicted.device).unsqueeze(-2), torch.nan)
-    # In any other layout, only the operator can tell whose inputs they are.
-    unfilled = predict(inputs)
-    absent = unfilled.isnan()
-    agree = (absent | (unfilled == predicted)).all()
-    return predicted.masked_fill(absent, torch.nan) if agree else unfilled
+    def __call__(self, particles: Tensor) -> Tensor:
+        inputs, absent = self.padding.resolved(self._predicted, particles)
+        if self.observed is not None:
+            check_placed(absent, self.observed)
+        return blanked(self._predicted(particles.clone(), inputs), absent)
+
+    def _predicted(self, particles: Tensor, inputs: Tensor) -> Tensor:
+        return apply_operator(with_row(self.operator, self.time, inputs), particles)
+
+
+def blanked(readings: Tensor, absent: Tensor | None) -> Tensor:
+    """`(*batch, M, K)`, with NaN for the absent sensors."""
+    if absent is None:
+        return readings
+    return readings.masked_fill(absent.to(readings.device).unsqueeze(-2), torch.nan)
 
 
 def with_stand_ins(predicted: Tensor, weights: Tensor | None) -> Tensor:
@@ -39,48 +48,23 @@ def with_stand_ins(predicted: Tensor, weights: Tensor | None) -> Tensor:
         return predicted
     unused = predicted.isnan() & (weights == 0).to(predicted.device).unsqueeze(-2)
     # A sensor's prediction is valid for the family, as 0 may not be.
-    return torch.where(unused, _first_known(predicted.detach(), -1).nan_to_num(1.0), predicted)
+    first_known = predicted.detach().gather(-1, predicted.isnan().byte().argmin(-1, keepdim=True))
+    return torch.where(unused, first_known.nan_to_num(1.0), predicted)
 
 
-def set_aside(predicted: Tensor) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
-    """Predictions that any family takes, and a function that makes absent readings NaN again."""
-    absent = predicted.isnan().all(-2, keepdim=True)
-
-    def restored(readings: Tensor) -> Tensor:
-        return readings.masked_fill(absent, torch.nan)
-
-    if not absent.any():
-        return predicted, lambda readings: readings
-    return with_stand_ins(predicted, ~absent.squeeze(-2)), restored
+def set_aside(predicted: Tensor) -> tuple[Tensor, Tensor | None]:
+    """Predictions that any family takes, and the mask of the absent sensors if there are any."""
+    absent = predicted.isnan().all(-2)
+    return (with_stand_ins(predicted, ~absent), absent) if absent.any() else (predicted, None)
 
 
-def check_placed(observed: Tensor, inputs: Tensor, batch: torch.Size) -> None:
-    """Raise if the inputs of any sensor in this mask hold NaN."""
-    absent = _absent_sensors(inputs, batch, observed.shape[-1])
-    if absent is not None and (lost := absent & observed.to(absent.device)).any():
+def check_placed(absent: Tensor, observed: Tensor | None) -> None:
+    """Raise if a sensor that has a value depends on a NaN input. None stands for every sensor."""
+    if observed is not None and observed.shape[-1] != absent.shape[-1]:
+        return  # the number of components has its own check
+    if (lost := absent if observed is None else absent & observed.to(absent.device)).any():
         raise ValueError(
             f"Component {int(lost.nonzero()[0, -1])} of the observation has a value, but its "
-            "inputs hold NaN. Give that sensor's coordinates, or make its value NaN too."
+            "inputs hold NaN. Give every input that this sensor depends on, or make its value NaN "
+            "too."
         )
-
-
-def _absent_sensors(inputs: Tensor, batch: torch.Size, count: int) -> Tensor | None:
-    """The mask of the sensors with a NaN, for inputs `(*batch, K, ...)` or `(K, ...)`."""
-    for shape in ((*batch, count), (count,)):
-        if inputs.shape[: len(shape)] == shape:
-            return inputs.isnan().reshape(*shape, -1).any(-1)
-    return None
-
-
-def _filled(inputs: Tensor) -> Tensor:
-    """Each NaN takes a number from its column, which is one axis of the coordinates."""
-    known = inputs.detach()
-    stand_in = _first_known(known.flatten(), 0).nan_to_num(0.0)
-    if known.ndim > 1:
-        by_column = _first_known(known.flatten(0, -2), 0)
-        stand_in = torch.where(by_column.isnan(), stand_in, by_column)
-    return torch.where(inputs.isnan(), stand_in, inputs)
-
-
-def _first_known(values: Tensor, dim: int) -> Tensor:
-    return values.gather(dim, values.isnan().byte().argmin(dim, keepdim=True))

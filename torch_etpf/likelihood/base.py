@@ -1,14 +1,13 @@
 """What the likelihood modules share."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
 from torch import Tensor, nn
 
-from torch_etpf.core.callables import declared_keywords, with_row
-from torch_etpf.core.checks import all_finite
-from torch_etpf.likelihood.absent import padded_predictions
+from torch_etpf.core.callables import with_row
+from torch_etpf.likelihood.absent import PaddedOperator
+from torch_etpf.likelihood.padding import Padding
 
 
 class Likelihood(nn.Module):
@@ -30,14 +29,10 @@ class Likelihood(nn.Module):
     def operator_at(self, time: float | None, inputs: Tensor | None) -> Any:
         """h for one row, as a function of the particles alone; None for the identity.
 
-        It predicts NaN for a sensor whose inputs hold a NaN.
+        It predicts NaN for a sensor that depends on a NaN among the inputs.
         """
         if self.operator is None:
             return None
-        if (
-            isinstance(inputs, Tensor)
-            and not all_finite(inputs)
-            and declared_keywords(self.operator, "inputs", after=1)
-        ):
-            return functools.partial(padded_predictions, self.operator, time, inputs)
+        if padding := Padding.of(self.operator, inputs):
+            return PaddedOperator(self.operator, time, padding)
         return with_row(self.operator, time, inputs)

@@ -1,19 +1,23 @@
 """Likelihoods from a `torch.distributions` family, or from a user's log-density."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, Independent, transform_to
+from torch.distributions import Distribution
 
+from torch_etpf.core.callables import with_row
 from torch_etpf.core.context import Context
 from torch_etpf.core.errors import NoGaussianFormError
-from torch_etpf.likelihood.absent import set_aside
-from torch_etpf.likelihood.base import Likelihood, with_row
+from torch_etpf.likelihood.absent import blanked, check_placed
+from torch_etpf.likelihood.base import Likelihood
 from torch_etpf.likelihood.bound import BoundLikelihood
+from torch_etpf.likelihood.families import RowFamily, log_prob_anywhere, point_of_support
 from torch_etpf.likelihood.observed import ObservedLikelihood
 from torch_etpf.likelihood.operator import Operator, apply_operator
+from torch_etpf.likelihood.padding import Padding
 
 
 class DistributionLikelihood(Likelihood):
@@ -40,8 +44,7 @@ class DistributionLikelihood(Likelihood):
         self, y: Any, time: float | None = None, inputs: Tensor | None = None
     ) -> BoundLikelihood:
         """Bind to one observation."""
-        family = with_row(self.family, time, inputs)
-        return BoundFamily(y, self.operator_at(time, inputs), family)
+        return BoundFamily(y, self.operator_at(time, inputs), RowFamily(self.family, time, inputs))
 
     def sample(
         self, particles: Tensor, time: float | None = None, context: Context | None = None
@@ -49,9 +52,8 @@ class DistributionLikelihood(Likelihood):
         """One observation of each member, `(*batch, M, K)`."""
         context = context or Context()
         predicted = apply_operator(self.operator_at(time, context.inputs), particles)
-        predicted, restored = set_aside(predicted)
-        distribution = _built(with_row(self.family, time, context.inputs), predicted)
-        return restored(context.sample("errors", distribution).detach().to(particles))
+        distribution, absent = RowFamily(self.family, time, context.inputs).of_all(predicted)
+        return blanked(context.sample("errors", distribution).detach().to(particles), absent)
 
 
 class DensityLikelihood(Likelihood):
@@ -83,8 +85,8 @@ class DensityLikelihood(Likelihood):
         self, y: Any, time: float | None = None, inputs: Tensor | None = None
     ) -> BoundLikelihood:
         """Bind to one observation."""
-        density = with_row(self.log_density, time, inputs, after=2)
-        return BoundDensity(y, self.operator_at(time, inputs), density, self.placeholder)
+        operator = self.operator_at(time, inputs)
+        return BoundDensity(y, operator, self.log_density, self.placeholder, time, inputs)
 
 
 class _BoundGeneral(ObservedLikelihood):
@@ -113,15 +115,15 @@ class _BoundGeneral(ObservedLikelihood):
 class BoundFamily(_BoundGeneral):
     """A distribution family, bound to one observation."""
 
-    def __init__(
-        self, y: Any, operator: Operator | None, family: Callable[[Tensor], Distribution]
-    ) -> None:
+    def __init__(self, y: Any, operator: Operator | None, family: RowFamily) -> None:
         super().__init__(y, operator, placeholder=0.0)
         self.family = family
 
     def distribution(self, predicted: Tensor) -> Distribution:
-        distribution = _built(self.family, predicted)
+        distribution, absent = self.family.of(predicted)
         self._check_components((distribution.batch_shape + distribution.event_shape)[-1])
+        if absent is not None:
+            check_placed(absent, self.observed)
         return distribution
 
     def terms(self, predicted: Tensor) -> Tensor:
@@ -129,8 +131,8 @@ class BoundFamily(_BoundGeneral):
         values = self.row(predicted)
         if self.observed is not None:
             observed = self.observed.to(predicted.device).unsqueeze(-2)
-            values = torch.where(observed, values, _point_of_support(distribution, values))
-        return self._as_terms(_log_prob_anywhere(distribution, values), predicted)
+            values = torch.where(observed, values, point_of_support(distribution, values))
+        return self._as_terms(log_prob_anywhere(distribution, values), predicted)
 
     def moments(self, predicted: Tensor) -> tuple[Tensor, Tensor]:
         distribution = self.distribution(predicted)
@@ -155,44 +157,22 @@ class BoundDensity(_BoundGeneral):
         self,
         y: Any,
         operator: Operator | None,
-        log_density: Callable[[Tensor, Tensor], Tensor],
+        log_density: Callable[..., Tensor],
         placeholder: float,
+        time: float | None,
+        inputs: Tensor | None,
     ) -> None:
         super().__init__(y, operator, placeholder=placeholder)
-        self.log_density = log_density
+        self.density_at = functools.partial(with_row, log_density, time, after=2)
+        self.log_density = self.density_at(inputs)
+        self.padding = Padding.of(log_density, inputs, after=2)
 
     def terms(self, predicted: Tensor) -> Tensor:
-        values = self.row(predicted)
-        return self._as_terms(self.log_density(values, predicted), predicted)
+        if self.padding is None:
+            return self._as_terms(self.log_density(self.row(predicted), predicted), predicted)
+        inputs, absent = self.padding.resolved(self._terms_with, predicted)
+        check_placed(absent, self.observed)
+        return self._terms_with(predicted, inputs)
 
-
-def _built(family: Callable[[Tensor], Distribution], predicted: Tensor) -> Distribution:
-    distribution = family(predicted)
-    while isinstance(distribution, Independent):
-        distribution = distribution.base_dist
-    if not isinstance(distribution, Distribution):
-        raise ValueError(f"family must return a Distribution, not {type(distribution).__name__}.")
-    shape = distribution.batch_shape + distribution.event_shape
-    if shape[:-1] != predicted.shape[:-1]:
-        raise ValueError(
-            f"family must give a distribution of shape (*batch, M, K), but gave {tuple(shape)} "
-            f"for {tuple(predicted.shape)}. Keep the last dimension, as in x[..., :1]."
-        )
-    return distribution
-
-
-def _point_of_support(distribution: Distribution, like: Tensor) -> Tensor:
-    support: Any = distribution.support
-    zeros = like.new_zeros(distribution.batch_shape + distribution.event_shape)
-    if support.is_discrete:
-        return zeros + getattr(support, "lower_bound", 0)
-    return transform_to(support)(zeros).detach()
-
-
-def _log_prob_anywhere(distribution: Distribution, values: Tensor) -> Tensor:
-    """The log-density, and −inf for members whose support does not hold the observation."""
-    support: Any = distribution.support
-    if distribution.event_shape or bool((inside := support.check(values)).all()):
-        return distribution.log_prob(values)
-    valid = torch.where(inside, values, _point_of_support(distribution, values))
-    return distribution.log_prob(valid).masked_fill(~inside, -torch.inf)
+    def _terms_with(self, predicted: Tensor, inputs: Tensor) -> Tensor:
+        return self._as_terms(self.density_at(inputs)(self.row(predicted), predicted), predicted)

@@ -11,7 +11,7 @@ from torch import Tensor
 from torch_etpf.core.checks import all_finite, as_float_tensor, broadcasts_to
 from torch_etpf.core.copies import changed
 from torch_etpf.core.errors import FilterWarning, NoGaussianFormError
-from torch_etpf.likelihood.absent import with_stand_ins
+from torch_etpf.likelihood.absent import PaddedOperator, with_stand_ins
 from torch_etpf.likelihood.bound import BoundLikelihood, as_column, weighted
 from torch_etpf.likelihood.form import GaussianForm
 from torch_etpf.likelihood.operator import Columns, Operator, Remembered, apply_operator
@@ -46,6 +46,8 @@ class ObservedLikelihood(BoundLikelihood):
         values = as_float_tensor(y, "The observation")
         values = values.reshape(1) if values.ndim == 0 else values
         observed, weights = present_components(values), None
+        if isinstance(operator, PaddedOperator) and operator.observed is None:
+            operator = changed(operator, observed=~values.isnan())
         if observed is not None:
             values, weights = torch.where(observed, values, placeholder), observed.to(values.dtype)
         vars(self).update(operator=operator, values=values, observed=observed, weights=weights)

@@ -7,10 +7,8 @@ import torch
 from torch import Tensor
 
 from torch_etpf.core.callables import accepts
-from torch_etpf.core.checks import all_finite
 from torch_etpf.core.context import Context
 from torch_etpf.core.observations import Observation
-from torch_etpf.likelihood.absent import check_placed
 from torch_etpf.likelihood.bound import BoundLikelihood, checked_bound, only_in
 from torch_etpf.likelihood.observed import informed_entries, present_components
 
@@ -29,8 +27,6 @@ def bind(
     informed = informed_entries(present_components(values))
     if informed is not None and not informed.any():
         return None, informed
-    if context.inputs is not None and not all_finite(context.inputs):
-        check_placed(~values.isnan(), context.inputs, members().shape[:-2])
     bound = _given(likelihood, row, values, context.inputs)
     if informed is None or _bears_missing_rows(bound, members):
         return bound, informed

@@ -1,6 +1,6 @@
 """A taper as each site's list of observations."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -23,6 +23,7 @@ class Neighbours:
         count: K.
         homes: For each observation, the site that weights it most, `(K,)`.
         home_slots: Its slot there.
+        absent: The mask of the observations whose column held NaN, `(K,)`. No site sees them.
     """
 
     components: Tensor
@@ -30,12 +31,20 @@ class Neighbours:
     count: int
     homes: Tensor
     home_slots: Tensor
+    absent: Tensor | None = None
 
     @classmethod
-    def of(cls, taper: Any) -> "Neighbours":
-        """The lists of a dense or sparse taper, as long as the longest needs."""
-        matrix = _checked(taper)
+    def of(cls, taper: Any, padded: bool = False) -> "Neighbours":
+        """The lists of a dense or sparse taper, as long as the longest needs.
+
+        With `padded`, the taper may have NaN in the column of an absent sensor.
+        """
+        matrix, absent = _checked(taper, padded), None
         positive, count = matrix.values() > 0, matrix.shape[1]
+        if not all_finite(matrix.values()):
+            absent = positive.new_zeros(count)
+            absent[matrix.indices()[1, matrix.values().isnan()]] = True
+            positive &= ~absent[matrix.indices()[1]]
         (rows, columns), values = matrix.indices()[:, positive], matrix.values()[positive]
         rows = rows.contiguous()
         slots = torch.arange(len(rows), device=rows.device) - torch.searchsorted(rows, rows)
@@ -43,7 +52,7 @@ class Neighbours:
         _check_lists(*shape)
         components = columns.new_zeros(shape).index_put((rows, slots), columns)
         weights = values.new_zeros(shape).index_put((rows, slots), values)
-        return cls(components, weights, count, *_homes(components, weights, count))
+        return cls(components, weights, count, *_homes(components, weights, count), absent)
 
     @property
     def size(self) -> int:
@@ -68,13 +77,15 @@ class Neighbours:
         numbers, (sites, slots) = self._numbers(), self.weights.nonzero(as_tuple=True)
         weights = self.weights.new_zeros(self.size, self.count)
         weights[sites, self.components[sites, slots]] = self.weights[sites, slots]
-        return Neighbours(numbers.expand_as(weights), weights, self.count, self.homes, numbers)
+        return replace(
+            self, components=numbers.expand_as(weights), weights=weights, home_slots=numbers
+        )
 
     def _numbers(self) -> Tensor:
         return torch.arange(self.count, device=self.components.device)
 
 
-def _checked(taper: Any) -> Tensor:
+def _checked(taper: Any, padded: bool) -> Tensor:
     matrix = as_float_tensor(taper, "taper")
     if matrix.ndim != 2 or 0 in matrix.shape:
         raise ValueError(f"taper must have shape (N, K), not {tuple(matrix.shape)}.")
@@ -85,7 +96,8 @@ def _checked(taper: Any) -> Tensor:
         for block in matrix.split(max(_BLOCK // matrix.shape[1], 1)):
             _check_lists(len(matrix), int(block.count_nonzero(-1).max()))
     matrix = matrix.to_sparse_coo().coalesce()
-    if not all_finite(matrix.values()) or (matrix.values() < 0).any():
+    values = matrix.values()
+    if (values < 0).any() or not (all_finite(values) or (padded and not values.isinf().any())):
         raise ValueError("taper must be finite and not negative. An absent sensor's column is 0.")
     return matrix
 

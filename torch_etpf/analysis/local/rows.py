@@ -11,7 +11,6 @@ from torch_etpf.core.callables import accepts, declared_keywords, with_row
 from torch_etpf.core.context import Context
 from torch_etpf.core.ensemble import Ensemble
 from torch_etpf.core.errors import FilterWarning
-from torch_etpf.likelihood.absent import check_placed
 from torch_etpf.likelihood.observed import ObservedLikelihood
 
 _SHARED = (
@@ -36,7 +35,8 @@ def lists_of_row(taper: Callable[..., Any], batch: torch.Size, context: Context)
     """The lists of the taper that a function gives for the context's row."""
     inputs = None if context.inputs is None else context.inputs.clone()
     try:
-        return Neighbours.of(with_row(taper, context.time, inputs, after=0, asker="taper")())
+        found = with_row(taper, context.time, inputs, after=0, asker="taper")()
+        return Neighbours.of(found, padded=True)
     except ValueError as error:
         if not _has_part_per_entry(context, batch):
             raise
@@ -62,8 +62,12 @@ def check_fit(
         unseen = unseen & (whole.weights > 0).to(unseen.device)
     if not unseen.any():
         return
-    if context.inputs is not None:
-        check_placed(unseen, context.inputs, ensemble.batch_shape)
+    if lists.absent is not None and (lost := unseen & lists.absent.to(unseen.device)).any():
+        raise ValueError(
+            f"Component {int(lost.nonzero()[0, -1])} of the observation has a value, but its "
+            "column of the taper holds NaN. Give that sensor's coordinates, or make its value NaN "
+            "too."
+        )
     warnings.warn(
         f"Component {int(unseen.nonzero()[0, -1])} of the observation has a value that moves no "
         "member, since its column of the taper is 0. Check its coordinates, widen the taper, or "

@@ -7,17 +7,17 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.distributions import Independent, VonMises
+from torch.distributions import VonMises
 
 from torch_etpf.core.angles import TURN, nearest
 from torch_etpf.core.checks import broadcasts_to
 from torch_etpf.core.context import Context
 from torch_etpf.core.memory import check_memory
 from torch_etpf.core.observations import Observation
-from torch_etpf.likelihood.absent import set_aside
-from torch_etpf.likelihood.base import with_row
+from torch_etpf.likelihood.absent import blanked
 from torch_etpf.likelihood.bound import checked_bound, gaussian_form
 from torch_etpf.likelihood.bound_gaussian import around_angles
+from torch_etpf.likelihood.families import RowFamily
 from torch_etpf.likelihood.gaussian import GaussianLikelihood
 from torch_etpf.likelihood.general import DistributionLikelihood
 from torch_etpf.likelihood.operator import apply_operator
@@ -103,10 +103,7 @@ def _of_gaussian(likelihood: GaussianLikelihood, predicted: Tensor, context: Con
 def _of_family(family: Any, predicted: Tensor, context: Context) -> Readings:
     direct = DistributionLikelihood(family)  # so that the operator runs only once
     readings = Readings(None, lambda: _sampled(direct, predicted, context))
-    usable, restored = set_aside(predicted)
-    distribution = with_row(family, context.time, context.inputs)(usable.clone())
-    while isinstance(distribution, Independent):
-        distribution = distribution.base_dist
+    distribution, absent = RowFamily(family, context.time, context.inputs).of_all(predicted.clone())
     if isinstance(distribution, VonMises):  # its `variance` is not that of y
         return replace(readings, period=_each_period(TURN, distribution.loc.to(predicted)))
     try:
@@ -118,7 +115,7 @@ def _of_family(family: Any, predicted: Tensor, context: Context) -> Readings:
     if unordered or mean.shape[:-1] != predicted.shape[:-1]:
         return readings
     mean, variance = mean.to(predicted), variance.to(predicted).expand_as(mean)
-    return replace(readings, moments=(restored(mean), restored(variance)))
+    return replace(readings, moments=(blanked(mean, absent), blanked(variance, absent)))
 
 
 def _of_any(likelihood: Any, members: Tensor, context: Context) -> Readings:

@@ -11,7 +11,14 @@ import pytest
 import torch
 
 import torch_etpf as etpf
-from tests.dynamics.simulators import SolverError, diverging, forced, noisy
+from tests.dynamics.simulators import (
+    SolverError,
+    diverging,
+    forced,
+    globally_noisy,
+    noisy,
+    seed_alike,
+)
 from tests.oracles import kalman_update, randn, standardised, still
 
 ROWS = etpf.Observations([1, 2, 3], randn(3, 2), inputs=randn(3, 2, seed=1))
@@ -226,3 +233,52 @@ def test_training_resumes_with_another_executor(threads, tmp_path):
 
     trained(threads, 1, "cut")
     assert trained(Held(), 3, "cut") == trained(None, 3, "whole") != 2.0
+
+
+@pytest.mark.slow
+def test_workers_that_start_alike_give_each_member_its_own_global_noise():
+    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn"), seed_alike) as pool:
+        for _ in range(3):
+            members = dynamics_of(globally_noisy, pool)(randn(100, 3), 0, 1)
+            assert members.unique().numel() == 300
+
+
+def test_an_operator_keeps_its_own_defaults():
+    def exposed(x, time=5.0, inputs=1.0):
+        return x * time * inputs
+
+    class Timed(etpf.BlackBox):
+        def forward(self, x, time):
+            return time * super().forward(x)
+
+    for box, gain in [
+        (etpf.BlackBox(exposed), 5),
+        (etpf.BlackBox(functools.partial(lambda x, time: x * time, time=20.0)), 20),
+        (Timed(exposed), 10),
+    ]:
+        operator = etpf.Likelihood(box).operator_at(2.0, torch.tensor(3.0))
+        assert operator(torch.ones(1, 1)).item() == gain
+
+
+@pytest.mark.parametrize("per_member", [False, True])
+def test_a_subclass_keeps_an_executor_of_its_own(per_member):
+    class Own(etpf.BlackBox):
+        def __init__(self):
+            super().__init__(lambda t, x: x + len(self.executor), per_member=per_member)
+            self.executor = "slurm"
+
+    assert Own()(0.0, torch.zeros(2, 1)).tolist() == [[5], [5]]
+
+
+def test_sensors_are_not_dealt_out_to_a_batch_of_as_many():
+    box = etpf.BlackBox(lambda x, inputs: x @ inputs.T)
+    model = etpf.Filter(still(), etpf.GaussianLikelihood(1.0, operator=box))
+    members, design = randn(3, 5, 2), randn(1, 3, 2)
+
+    def predicted(inputs):
+        return model.forecast(model.init(members), [1], inputs, keep=["predicted_mean"])
+
+    with pytest.raises(ValueError, match="3 sensors that the batch shares"):
+        predicted(design)
+    found = predicted(design.expand(1, 3, 3, 2)).predicted_mean[0]
+    torch.testing.assert_close(found, members.mean(1) @ design[0].T)

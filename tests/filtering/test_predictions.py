@@ -267,7 +267,7 @@ def test_a_forecast_predicts_whenever_it_can():
         return model.forecast(model.init(randn(20, 3).float()), [1, 2], **options)
 
     run = forecast(etpf.GaussianLikelihood(1.0, operator=lambda x: x[..., :2]), quantiles=LEVELS)
-    assert run.predicted_quantiles.shape == (2, 3, 2) and run.innovation.isnan().all()
+    assert run.predicted_quantiles.shape == (2, 3, 2) and run.innovation is None
     assert run.predicted_quantiles.dtype == torch.float32
     assert forecast(etpf.GaussianLikelihood(1.0), keep=("mean", "variance")).predicted_mean is None
     driven = etpf.GaussianLikelihood(1.0, operator=lambda x, inputs: x * inputs)

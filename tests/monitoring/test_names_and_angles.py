@@ -86,6 +86,27 @@ def test_predictions_are_drawn_against_the_data_and_before_a_forecast(case):
         etpf.plot_prediction(replace(run, predicted_mean=None))
 
 
+def test_observed_columns_are_found_by_name(case):
+    *_, rows, run = case
+
+    def dots(columns, names):
+        observed = etpf.Observations(rows.times, rows.values[:, columns], names=names)
+        return etpf.plot_prediction(run, "log", observed=observed, ax=axes()).lines[-1].get_ydata()
+
+    for columns, names in [([1, 0], ["log", "compass"]), ([1], ["log"]), ([0, 1], None)]:
+        np.testing.assert_allclose(dots(columns, names), rows.values[:, 1])
+    with pytest.raises(ValueError, match="no column 'log'"):
+        dots([0, 0], ["compass", "wind"])
+
+
+def test_a_median_stands_for_the_mean_and_unnamed_sensors_are_numbered():
+    model = etpf.Filter(etpf.MapDynamics(lambda t, x: x), etpf.GaussianLikelihood(1.0))
+    options = {"keep": ["predicted_quantiles"], "quantiles": [0.05, 0.5, 0.95]}
+    run = model.forecast(model.init(randn(20, 2)), [1, 2], **options)
+    (line,) = etpf.plot_prediction(run, "y1", ax=axes()).lines
+    np.testing.assert_allclose(line.get_ydata(), run.predicted_quantiles[:, 1, 1])
+
+
 @pytest.mark.parametrize("way", ["run", "step", "smoother"])
 def test_tensorboard(case, way, tmp_path):
     model, members, rows, _ = case

@@ -141,7 +141,7 @@ def _rebuilt(kind: type[Exception], arguments: tuple, attributes: dict) -> _Func
 def _seed_apart(process: int) -> None:
     """Once in each worker. They start alike, and would give different members the same noise."""
     random.seed()
-    np.random.seed()
+    np.random.seed()  # noqa: NPY002
     torch.default_generator.seed()
 
 

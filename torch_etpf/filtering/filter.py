@@ -127,6 +127,8 @@ class Filter(Placed):
             check_row(observations[0], state.ensemble)
         callbacks = [callbacks] if callable(callbacks) else list(callbacks)
         direct = getattr(self.likelihood, "operator", ...) is None
+        if direct:
+            _check_order(self._layout.names, observations.names)
         names = self._layout.names or (observations.names if direct else None)
         cycler = self._cycler(state, on_failure, names)
         recorder = Recorder(state, observations, keep, quantiles, names, cycler)
@@ -159,12 +161,14 @@ class Filter(Placed):
     ) -> Run:
         """Forecast from `state` to each of `times`, without observations.
 
-        Unless `keep` is given, the run also has the predictions of y, if the likelihood can give
-        them at every time. Name them in `keep` to get an error where it cannot.
+        Unless `keep` is given, the run also has the predictions of y where they are cheap: with at
+        most 64 sensors in the whole batch, and no `BlackBox` in the likelihood. Any that fails or
+        is not finite is left out. Name them in `keep` to get them, or an error, in every case.
         """
         times = checked_times(times)
         nothing = Observations(times, torch.full_like(times, torch.nan), inputs=inputs)
-        return self(state, nothing, keep=keep, quantiles=quantiles)
+        run = self(state, nothing, keep=keep, quantiles=quantiles)
+        return run if run.innovation is None else replace(run, innovation=None)
 
     def _cycler(
         self, state: FilterState, on_failure: OnFailure, names: tuple[str, ...] | None = None
@@ -177,6 +181,14 @@ class Filter(Placed):
         layout = replace(self._layout, names=names) if names else self._layout
         return Cycler(
             self.dynamics, self.likelihood, scheme, layout, size, on_failure == "continue"
+        )
+
+
+def _check_order(components: Sequence[str] | None, sensors: Sequence[str] | None) -> None:
+    if components and sensors and components != sensors and {*components} == {*sensors}:
+        raise ValueError(
+            f"The components are {components}, but the observations' columns are {sensors}, and "
+            "a likelihood without an operator matches them by place. Put both in one order."
         )
 
 

@@ -4,9 +4,10 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from torch import Tensor
+from torch import Tensor, nn
 
 from torch_etpf.core.layout import Layout
+from torch_etpf.dynamics.black_box import BlackBox
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,9 +25,15 @@ class Observer:
     layout: Layout
 
     @property
-    def is_direct(self) -> bool:
-        """Whether each sensor reads one component of the state, in order."""
+    def has_no_operator(self) -> bool:
+        """Whether the likelihood's operator is the identity."""
         return getattr(self.likelihood, "operator", ...) is None
+
+    @property
+    def has_black_box(self) -> bool:
+        """Whether the likelihood holds a `BlackBox`, which may be dear to run."""
+        parts = self.likelihood.modules() if isinstance(self.likelihood, nn.Module) else ()
+        return any(isinstance(part, BlackBox) for part in parts)
 
     @property
     def can_sample(self) -> bool:

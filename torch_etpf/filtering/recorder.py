@@ -56,8 +56,8 @@ class Recorder:
         self.start, self.observations, self.state_names = state, observations, state_names
         observer, self.angles = cycler.observer, cycler.described.angles
         self.table = Table(observations, wished_for(keep), quantiles)
-        sensors = observations.names or (state_names if observer.is_direct else None)
-        self.predictor = Predictor(self.table, observer, isinstance(keep, WithPredictions), sensors)
+        optional = isinstance(keep, WithPredictions)
+        self.predictor = Predictor(self.table, observer, optional, observations.names)
         self.table.check_size(state.ensemble)
         self.capacity = queue_capacity(state.ensemble, observations.values.shape[-1])
         self.progress = _Progress(state)

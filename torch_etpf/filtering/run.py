@@ -56,7 +56,8 @@ class Run:
         predicted_mean: The mean of y before it is seen, `(T, *batch, K)`. Kept only on request.
         predicted_variance: Its variance, errors included. Kept only on request.
         predicted_quantiles: `(T, *batch, Q, K)`. Kept with either, if there are `quantile_levels`.
-        innovation: y − `predicted_mean`, and kept with that. NaN where y is missing.
+        innovation: y − `predicted_mean`, and kept with that. NaN where y is missing. A forecast
+            has none.
         angles: The places of the state's angles. Their means lie in [−π, π), and their quantiles
             about the mean, so those may pass ±π.
         sensor_names: The names of the components of y, in a run with predictions.
@@ -125,17 +126,22 @@ class Run:
 
     @classmethod
     def concatenate(cls, runs: Sequence["Run"]) -> "Run":
-        """Join runs that follow one another. Predictions and weights are kept if all have them."""
+        """Join runs that follow one another.
+
+        Weights are kept if all have them, and predictions if all have them for as many sensors.
+        `innovation` is NaN over a forecast.
+        """
         if not runs:
             raise ValueError("There are no runs to concatenate.")
         filled = [run for run in runs if len(run)] or runs[-1:]
-        kept = [run._results() for run in filled]
+        kept = _alike([run._results() for run in filled])
         shared = [name for name in kept[0] if all(name in results for results in kept)]
         unshared = {name for results in kept for name in results} - {*shared, *_UNASKED}
         if unshared or len({run.quantile_levels for run in filled}) > 1:
             raise ValueError("The runs keep different results, so they cannot be concatenated.")
         first = filled[0]
         joined: dict[str, Any] = {name: torch.cat([one[name] for one in kept]) for name in shared}
+        predicts = any(name in PREDICTIONS for name in shared)
         dated = all(run.dates is not None for run in filled)
         return cls(
             torch.cat([run.times for run in filled]),
@@ -147,6 +153,7 @@ class Run:
             **{
                 name: next(filter(None, (getattr(run, name) for run in filled)), own)
                 for name, own in first._descriptions().items()
+                if predicts or not name.startswith("sensor")
             },
         )
 
@@ -210,6 +217,17 @@ class Run:
 
     def _results(self) -> dict[str, Tensor]:
         return {name: value for name in RESULTS if (value := getattr(self, name)) is not None}
+
+
+def _alike(kept: list[dict[str, Tensor]]) -> list[dict[str, Tensor]]:
+    """Several runs' results, with predictions that can be joined."""
+    if len({one[name].shape[-1] for one in kept for name in one.keys() & PREDICTIONS}) > 1:
+        return [{name: one[name] for name in one if name not in PREDICTIONS} for one in kept]
+    if any("innovation" in one for one in kept):
+        for one in kept:
+            if "predicted_mean" in one and "innovation" not in one:  # a forecast
+                one["innovation"] = torch.full_like(one["predicted_mean"], torch.nan)
+    return kept
 
 
 def _export() -> ModuleType:

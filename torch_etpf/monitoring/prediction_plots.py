@@ -41,22 +41,24 @@ def plot_prediction(
     The band is chosen as in `plot_estimate`. Where y has no mean, a kept median takes its place.
 
     Args:
-        run: Results with `predicted_mean`, and its variance or quantiles.
-        sensor: The index or the name of the component of y.
+        run: Results with `predicted_mean` and its variance or quantiles, or quantiles with 0.5.
+        sensor: The index or the name of the component of y. Without names, they are "y0" and so on.
         forecast: The results of `Filter.forecast` from the run's last state, to draw after it.
         observed: The readings to draw as dots: `Observations`, which may go on past the run, or
-            values with the run's rows. By default they are those that the run assimilated.
+            values with the run's rows. By default they are those that the run assimilated. If
+            both name their sensors, the column is found by name.
         entry: The batch entry's index. A batch needs one.
         label: The prediction's name in the legend.
         ax: The axes to draw on.
     """
-    count = kept(run, "predicted_mean").shape[-1]
-    place, name = chosen(sensor, count, run.sensor_names, "sensor")
+    count = _count(run)
+    numbered = [f"y{place}" for place in range(count)] if isinstance(sensor, str) else None
+    place, name = chosen(sensor, count, run.sensor_names or numbered, "sensor")
     period = None if run.sensor_periods is None else run.sensor_periods[place]
     period = None if period == math.inf else period
     parts = [(run, times_of(run), label or "predicted")]
     if forecast is not None:
-        if (found := kept(forecast, "predicted_mean").shape[-1]) != count:
+        if (found := _count(forecast)) != count:
             raise ValueError(f"The run has {count} sensors, and the forecast {found}.")
         parts.append((forecast, _on_axis_of(run, forecast), "forecast"))
     curves = [_centre(part, place, entry) for part, _, _ in parts]
@@ -78,21 +80,46 @@ def plot_prediction(
     return finished(ax, run, name)
 
 
+def _has_median(run: Run) -> bool:
+    return run.predicted_quantiles is not None and 0.5 in run.quantile_levels
+
+
+def _count(run: Run) -> int:
+    return (run.predicted_quantiles if _has_median(run) else kept(run, "predicted_mean")).shape[-1]
+
+
 def _centre(run: Run, place: int, entry: Entry) -> np.ndarray:
-    mean = one_entry(run.predicted_mean, entry, leading=1, trailing=1)[:, place]
-    if np.isfinite(mean).any() or run.predicted_quantiles is None or 0.5 not in run.quantile_levels:
-        return mean
+    if run.predicted_mean is not None:
+        mean = one_entry(run.predicted_mean, entry, leading=1, trailing=1)[:, place]
+        if np.isfinite(mean).any() or not _has_median(run):
+            return mean
     quantiles = one_entry(run.predicted_quantiles, entry, leading=1, trailing=2)
     return quantiles[:, run.quantile_levels.index(0.5), place]
 
 
 def _readings(run: Run, observed: Any, place: int, entry: Entry) -> tuple[Any, np.ndarray]:
     if isinstance(observed, Observations):
-        values = series(observed.values, "observed", len(observed), place, entry)
+        column = _column_of(run, observed, place)
+        values = series(observed.values, "observed", len(observed), column, entry)
         return _on_axis_of(run, observed), values
     if observed is None:
-        observed = run.predicted_mean + kept(run, "innovation", "predicted_mean")
+        if run.predicted_mean is None or run.innovation is None:
+            return times_of(run), np.full(len(run), np.nan)
+        observed = run.predicted_mean + run.innovation
     return times_of(run), series(observed, "observed", len(run), place, entry)
+
+
+def _column_of(run: Run, observed: Observations, place: int) -> int:
+    if run.sensor_names and observed.names and run.sensor_names != observed.names:
+        name, names = str(run.sensor_names[place]), [str(name) for name in observed.names]
+        if name in names:
+            return names.index(name)
+        # Sensors may have the components' names, which no column need have.
+        if {*names} & {*map(str, run.sensor_names)}:
+            raise ValueError(f"observed has no column {name!r}, only {tuple(names)}.")
+    if (found := observed.values.shape[-1]) != _count(run):
+        raise ValueError(f"The run has {_count(run)} sensors, and observed {found}. Name them.")
+    return place
 
 
 def _on_axis_of(run: Run, other: Run | Observations) -> Any:

@@ -15,7 +15,7 @@ from torch_etpf.filtering.scoring.metrics import in_order
 # Members with exact moments need about 0 here, and independent ones 1.
 _WIDENING = 0.2
 _NARROWEST = 1e-9
-_TAIL_SHARE = 1 / 64
+_TAIL_SHARE, _LEAST_IN_TAIL = 1 / 64, 32
 # A variance exists below 0.5, and a mean below 1.
 _HEAVY = 0.55
 
@@ -67,6 +67,7 @@ def has_heavy_tails(draws: Tensor) -> Tensor:
     errors = (draws - draws.roll(1, -3)).detach().abs()
     # With two draws each, both differences are the same.
     errors = errors[..., 1:, :, :].flatten(-3, -2)
-    largest = errors.topk(int(_TAIL_SHARE * errors.shape[-2]), -2).values
+    count = min(max(int(_TAIL_SHARE * errors.shape[-2]), _LEAST_IN_TAIL), errors.shape[-2])
+    largest = errors.topk(count, -2).values
     least = largest[..., -1, :]
     return (least > 0) & (largest.log().mean(-2) - least.log() > _HEAVY)

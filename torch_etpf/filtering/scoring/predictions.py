@@ -1,6 +1,7 @@
 """The law of y before it is seen: each forecast member's readings, mixed by the weights."""
 
-from collections.abc import Callable, Sequence
+import contextlib
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -13,8 +14,13 @@ from torch_etpf.core.global_generators import seeded_globally
 from torch_etpf.core.streams import RandomStreams
 from torch_etpf.filtering.cycle import Cycle
 from torch_etpf.filtering.observer import Observer
+from torch_etpf.filtering.scoring.draws import draws_each, gaussian_draws, one_each
 from torch_etpf.filtering.scoring.pooled import has_heavy_tails, pooled_quantiles
-from torch_etpf.filtering.scoring.readings import Moments, around, gaussian_draws, readings_of
+from torch_etpf.filtering.scoring.readings import Moments, Readings, around, readings_of
+from torch_etpf.likelihood.bound import checked_bound
+from torch_etpf.likelihood.bound_gaussian import CorrelatedGaussian
+from torch_etpf.likelihood.observed import ObservedLikelihood
+from torch_etpf.likelihood.padding import untied
 
 # Components whose draws are held at once.
 _COLUMNS = 128
@@ -27,7 +33,7 @@ class Prediction:
     Attributes:
         results: By name, each `(1, *batch, ..., K)`. NaN for failed entries.
         period: As in `Readings`.
-        heavy_tailed: Whether moments among the results rest on draws that may have none.
+        heavy_tailed: Whether moments among the results rest on draws with heavy tails.
     """
 
     results: dict[str, Tensor]
@@ -36,17 +42,19 @@ class Prediction:
 
 
 def predict(
-    cycle: Cycle, observer: Observer, names: Sequence[str], levels: Sequence[float]
-) -> Prediction:
-    """The named predictions, from random streams of their own."""
-    members, row = cycle.forecast.particles, cycle.observation
-    streams = RandomStreams(cycle.seed, cycle.number)
-    inputs = None if row.inputs is None else row.inputs.to(members)
-    context = Context(inputs, streams, place="predictions.", time=row.time)
-    context = context.with_layout(observer.layout)
-    # A user's likelihood may draw from the global generator, as their dynamics may.
-    with seeded_globally(streams.torch_seeds("predictions")[0], members.device):
-        mixture = _Mixture(cycle, observer, context, levels)
+    cycle: Cycle,
+    observer: Observer,
+    names: Sequence[str],
+    levels: Sequence[float],
+    most: int | None = None,
+) -> Prediction | None:
+    """The named predictions, or None if there are more than `most` sensors."""
+    with _own_streams(cycle, observer) as context:
+        members = observer.seen(cycle.forecast.particles)
+        readings = readings_of(observer.likelihood, members, cycle.observation, context)
+        if most is not None and readings.count > most:
+            return None
+        mixture = _Mixture(cycle, readings, levels)
         results = {name: _FORMULAS[name](mixture) for name in names}
     for name, value in results.items():
         if (failed := cycle.failed) is not None:
@@ -54,27 +62,53 @@ def predict(
             value = value.masked_fill(failed, torch.nan)
         results[name] = value.unsqueeze(0)
     estimated = mixture.readings.moments is None and list(names) != ["predicted_quantiles"]
-    heavy = estimated and mixture.period is None and bool(has_heavy_tails(mixture.sampled).any())
+    heavy = estimated and mixture.period is None and mixture.has_heavy_tails()
     return Prediction(results, mixture.period, heavy)
+
+
+@torch.no_grad()
+def reads_directly(cycle: Cycle, observer: Observer) -> bool:
+    """Whether the law of each sensor is seen to depend on the component in its place alone."""
+    if not observer.has_no_operator:
+        return False
+    likelihood, members = observer.likelihood, untied(observer.seen(cycle.forecast.particles))
+    try:
+        with _own_streams(cycle, observer) as context:
+            y = one_each(likelihood, members, context)[..., 0, :]
+            bound = checked_bound(likelihood.given(y, context.time, context.inputs))
+            if not isinstance(bound, ObservedLikelihood) or bound.operator is not None:
+                return False
+            if not isinstance(bound, CorrelatedGaussian):
+                bound._check_separable(members, "A name")
+    except Exception:  # names are never worth an error
+        return False
+    return True
+
+
+@contextlib.contextmanager
+def _own_streams(cycle: Cycle, observer: Observer) -> Iterator[Context]:
+    members, row = cycle.forecast.particles, cycle.observation
+    streams = RandomStreams(cycle.seed, cycle.number)
+    inputs = None if row.inputs is None else row.inputs.to(members)
+    context = Context(inputs, streams, place="predictions.", time=row.time)
+    # A user's likelihood may draw from the global generator, as their dynamics may.
+    with seeded_globally(streams.torch_seeds("predictions")[0], members.device):
+        yield context.with_layout(observer.layout)
 
 
 class _Mixture:
     """One row's. Components with a period are laid out on a line about their mean."""
 
-    def __init__(
-        self, cycle: Cycle, observer: Observer, context: Context, levels: Sequence[float]
-    ) -> None:
+    def __init__(self, cycle: Cycle, readings: Readings, levels: Sequence[float]) -> None:
         self.cycle, self.forecast, self.levels = cycle, cycle.forecast, levels
-        members = observer.seen(self.forecast.particles)
-        self.readings = readings_of(observer.likelihood, members, cycle.observation, context)
-        self.period = self.readings.period
+        self.readings, self.period = readings, readings.period
         means, self.variances = self.readings.moments or self._sampled_moments()
         self.means = self.forecast.with_particles(self._unwrapped(means, self.forecast.weights))
 
     @cached_property
     def sampled(self) -> Tensor:
         assert self.readings.sample is not None
-        return self.readings.sample()
+        return self.readings.sample(self.levels)
 
     @cached_property
     def mean(self) -> Tensor:
@@ -112,6 +146,9 @@ class _Mixture:
         errors = around(values.masked_fill(missing, 0.0) - self.mean, 0.0, self.period)
         return errors.masked_fill(missing, torch.nan)
 
+    def has_heavy_tails(self) -> bool:
+        return bool(self._by_columns(lambda columns: has_heavy_tails(self._draws(columns))).any())
+
     def _shortening(self, columns: slice) -> Tensor:
         """What the variance gains, 0 or less, where the way round the back is the shorter."""
         assert self.period is not None
@@ -125,7 +162,9 @@ class _Mixture:
     def _draws(self, columns: slice) -> Tensor:
         if self.readings.sample is not None:
             return self.sampled[..., columns]
-        return gaussian_draws(self.means.particles[..., columns], self.variances[..., columns])
+        means, variances = self.means.particles[..., columns], self.variances[..., columns]
+        count = draws_each(self.forecast.size, self.readings.count, self.levels)
+        return gaussian_draws(means, variances, count)
 
     def _by_columns(self, function: Callable[[slice], Tensor]) -> Tensor:
         starts = range(0, self.variances.shape[-1], _COLUMNS)

@@ -1,7 +1,6 @@
 """What each member's sensors would read: the law of y given the state, for any likelihood."""
 
-import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,8 +11,8 @@ from torch.distributions import VonMises
 from torch_etpf.core.angles import TURN, nearest
 from torch_etpf.core.checks import broadcasts_to
 from torch_etpf.core.context import Context
-from torch_etpf.core.memory import check_memory
 from torch_etpf.core.observations import Observation
+from torch_etpf.filtering.scoring.draws import draws_each, one_each, remembering, sampled
 from torch_etpf.likelihood.absent import blanked
 from torch_etpf.likelihood.bound import checked_bound, gaussian_form
 from torch_etpf.likelihood.bound_gaussian import around_angles
@@ -21,9 +20,6 @@ from torch_etpf.likelihood.families import RowFamily
 from torch_etpf.likelihood.gaussian import GaussianLikelihood
 from torch_etpf.likelihood.general import DistributionLikelihood
 from torch_etpf.likelihood.operator import apply_operator
-
-_DRAWS, _LEAST_EACH = 4096, 2
-_GOLDEN = (math.sqrt(5) - 1) / 2
 
 Moments = tuple[Tensor, Tensor]
 
@@ -33,13 +29,16 @@ class Readings:
     """The law of each component of y given each member.
 
     Attributes:
+        count: K.
         moments: The exact mean and variance, each `(*batch, M, K)`, where they are known.
-        sample: Gives S draws for each member, `(*batch, S, M, K)`. None for Gaussian errors.
+        sample: Gives S draws for each member, `(*batch, S, M, K)`, enough for quantiles at the
+            levels that it is given. None for Gaussian errors.
         period: That of each component, `(K,)`, infinite for none; None where none has one.
     """
 
+    count: int
     moments: Moments | None
-    sample: Callable[[], Tensor] | None = None
+    sample: Callable[[Sequence[float]], Tensor] | None = None
     period: Tensor | None = None
 
 
@@ -50,26 +49,10 @@ def readings_of(likelihood: Any, members: Tensor, row: Observation, context: Con
     elif _is_plain(likelihood, DistributionLikelihood):
         readings = _of_family(likelihood.family, _predicted(likelihood, members, context), context)
     else:
-        readings = _of_any(likelihood, members, context)
+        readings = _of_any(remembering(likelihood, members, context), members, context)
     if row.variance is None and row.covariance is None:
         return readings
     return _with_own_errors(readings, row)
-
-
-def draws_each(size: int) -> int:
-    """S, for an ensemble of this size."""
-    return max(-(-_DRAWS // size), _LEAST_EACH)
-
-
-def gaussian_draws(mean: Tensor, variance: Tensor) -> Tensor:
-    """Readings in S strata of equal chance. Each member has its own place within the strata."""
-    size = mean.shape[-2]
-    strata, members = (
-        torch.arange(count, dtype=torch.float64, device="cpu") for count in (draws_each(size), size)
-    )
-    chances = (strata.unsqueeze(-1) + (0.5 + _GOLDEN * members) % 1) / len(strata)
-    errors = torch.special.ndtri(chances).to(mean).unsqueeze(-1)
-    return mean.unsqueeze(-3) + errors * variance.sqrt().unsqueeze(-3)
 
 
 def around(values: Tensor, centre: Tensor | float, period: Tensor | None) -> Tensor:
@@ -97,13 +80,15 @@ def _of_gaussian(likelihood: GaussianLikelihood, predicted: Tensor, context: Con
     bound = likelihood.given(predicted.new_zeros(predicted.shape[-1]))
     form = around_angles(bound, context.layout.angles).gaussian()
     variance = _diagonal(form.variance, form.covariance, predicted)
-    return Readings((predicted, variance), None, _each_period(form._period, predicted))
+    period = _each_period(form._period, predicted)
+    return Readings(predicted.shape[-1], (predicted, variance), None, period)
 
 
 def _of_family(family: Any, predicted: Tensor, context: Context) -> Readings:
-    direct = DistributionLikelihood(family)  # so that the operator runs only once
-    readings = Readings(None, lambda: _sampled(direct, predicted, context))
     distribution, absent = RowFamily(family, context.time, context.inputs).of_all(predicted.clone())
+    count = (distribution.batch_shape + distribution.event_shape)[-1]
+    # Without the operator, so that it runs only once.
+    readings = _by_sampling(count, DistributionLikelihood(family), predicted, context)
     if isinstance(distribution, VonMises):  # its `variance` is not that of y
         return replace(readings, period=_each_period(TURN, distribution.loc.to(predicted)))
     try:
@@ -120,8 +105,8 @@ def _of_family(family: Any, predicted: Tensor, context: Context) -> Readings:
 
 def _of_any(likelihood: Any, members: Tensor, context: Context) -> Readings:
     """Its moments are those that the Kalman layers get, if they are of y and not of a function."""
-    readings = Readings(None, lambda: _sampled(likelihood, members, context))
-    y = _one_each(likelihood, members, context.child("example"))[..., 0, :].detach()
+    y = one_each(likelihood, members, context.child("example"))[..., 0, :].detach()
+    readings = _by_sampling(y.shape[-1], likelihood, members, context)
     bound = checked_bound(likelihood.given(y.clone(), context.time, context.inputs))
     form = gaussian_form(bound, members)
     if form is None or not form.values.to(y).equal(y):
@@ -132,6 +117,14 @@ def _of_any(likelihood: Any, members: Tensor, context: Context) -> Readings:
     else:
         variance = _diagonal(form.variance, form.covariance, mean)
     return replace(readings, moments=(mean, variance), period=_each_period(form._period, mean))
+
+
+def _by_sampling(count: int, likelihood: Any, members: Tensor, context: Context) -> Readings:
+    def sample(levels: Sequence[float]) -> Tensor:
+        each = draws_each(members.shape[-2], max(members.shape[-1], count), levels)
+        return sampled(likelihood, members, context, each)
+
+    return Readings(count, None, sample)
 
 
 def _diagonal(variance: Any, covariance: Tensor | None, like: Tensor) -> Tensor:
@@ -169,31 +162,10 @@ def _with_own_errors(readings: Readings, row: Observation) -> Readings:
     # A row may leave the error of a missing value blank.
     own = torch.where((own > 0) & own.isfinite(), own, usual)
     if sample is None:
-        return Readings((mean, own), None, readings.period)
+        return replace(readings, moments=(mean, own))
     centre, scale = mean.unsqueeze(-3), (own / usual).sqrt().unsqueeze(-3)
 
-    def errors() -> Tensor:
-        return around(sample() - centre, 0.0, readings.period)
+    def rescaled(levels: Sequence[float]) -> Tensor:
+        return centre + scale * around(sample(levels) - centre, 0.0, readings.period)
 
-    return Readings((mean, own), lambda: centre + scale * errors(), readings.period)
-
-
-def _sampled(likelihood: Any, members: Tensor, context: Context) -> Tensor:
-    count = draws_each(members.shape[-2])
-    advice = "Use a smaller batch, or keep no predictions."
-    check_memory(count * members.numel(), members, "The draws that predict y", advice)
-    try:
-        return _one_each(likelihood, members.tile(count, 1), context).unflatten(-2, (count, -1))
-    except (RuntimeError, ValueError, AssertionError):  # it may count on the number of members
-        return torch.stack([_one_each(likelihood, members, context) for _ in range(count)], -3)
-
-
-def _one_each(likelihood: Any, members: Tensor, context: Context) -> Tensor:
-    drawn = likelihood.sample(members.clone(), context.time, context)
-    if not isinstance(drawn, Tensor) or drawn.shape[:-1] != members.shape[:-1]:
-        found = tuple(drawn.shape) if isinstance(drawn, Tensor) else type(drawn).__name__
-        raise ValueError(
-            f"{type(likelihood).__name__}.sample must give a tensor (*batch, M, K), but gave "
-            f"{found} for members of shape {tuple(members.shape)}."
-        )
-    return drawn.to(members)
+    return replace(readings, moments=(mean, own), sample=rescaled)

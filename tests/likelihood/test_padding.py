@@ -55,6 +55,7 @@ LAYOUTS = {
 
 @pytest.mark.parametrize("layout", LAYOUTS)
 @pytest.mark.parametrize("places", [[4.0, NAN], [NAN, 0.0, NAN, 5.0], [0.0, NAN]])
+@pytest.mark.filterwarnings("ignore:The filter has probably lost")
 def test_a_padded_row_is_the_short_row_in_any_layout(layout, places):
     operator, laid_out = LAYOUTS[layout]
     known = [place for place in places if not math.isnan(place)]
@@ -119,6 +120,15 @@ def test_a_padded_count_is_simulated_and_predicted():
     ahead = model.forecast(model.init(0 * MEMBERS), [1, 2, 3], trials, [0.5])
     assert_close(ahead.predicted_mean, trials / 2, equal_nan=True)
     assert ahead.predicted_quantiles[:, 0].isnan().equal(trials.isnan())
+
+
+def test_a_family_that_needs_whole_members_takes_a_padded_chance():
+    reported = etpf.DistributionLikelihood(lambda x, inputs: Binomial(x, inputs))
+    drawn = etpf.simulate(still(), reported, [4.0, 0.0], [1], inputs=[[1.0, NAN]])
+    assert drawn.values[0, 0] == 4 and drawn.values[0, 1].isnan()
+    model = etpf.Filter(still(), reported, components={"a": "count", "b": "count"})
+    ahead = model.forecast(model.init(torch.full((20, 2), 4.0)), [1], [[0.5, NAN]])
+    assert ahead.sensor_names == ("a", "b") and ahead.predicted_mean[0, 0] == pytest.approx(2)
 
 
 def test_a_taper_may_be_nan_for_a_sensor_without_a_value():

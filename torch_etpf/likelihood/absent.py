@@ -1,12 +1,12 @@
 """Absent sensors, which pad a row with NaN in both their value and their inputs."""
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from torch_etpf.core.callables import with_row
 from torch_etpf.core.checks import all_finite
 from torch_etpf.likelihood.operator import apply_operator
 from torch_etpf.likelihood.padding import Padding
@@ -17,11 +17,11 @@ class PaddedOperator:
     """h(x), with NaN for the sensors that depend on a NaN input.
 
     Attributes:
+        operator: h, with the row filled in.
         observed: The mask of the sensors that have a value, where the row is known.
     """
 
     operator: Callable[..., Tensor]
-    time: float | None
     padding: Padding
     observed: Tensor | None = None
 
@@ -32,7 +32,7 @@ class PaddedOperator:
         return blanked(self._predicted(particles.clone(), inputs), absent)
 
     def _predicted(self, particles: Tensor, inputs: Tensor) -> Tensor:
-        return apply_operator(with_row(self.operator, self.time, inputs), particles)
+        return apply_operator(functools.partial(self.operator, inputs=inputs), particles)
 
 
 def blanked(readings: Tensor, absent: Tensor | None) -> Tensor:

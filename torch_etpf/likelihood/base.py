@@ -33,6 +33,5 @@ class Likelihood(nn.Module):
         """
         if self.operator is None:
             return None
-        if padding := Padding.of(self.operator, inputs):
-            return PaddedOperator(self.operator, time, padding)
-        return with_row(self.operator, time, inputs)
+        operator, padding = with_row(self.operator, time, inputs), Padding.of(self.operator, inputs)
+        return operator if padding is None else PaddedOperator(operator, padding)

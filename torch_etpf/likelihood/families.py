@@ -18,15 +18,14 @@ class RowFamily:
     def __init__(
         self, family: Callable[..., Distribution], time: float | None, inputs: Tensor | None
     ) -> None:
-        self.family, self.time = family, time
-        self.plain, self.padding = with_row(family, time, inputs), Padding.of(family, inputs)
+        self.family, self.padding = with_row(family, time, inputs), Padding.of(family, inputs)
 
     def of(self, predicted: Tensor) -> tuple[Distribution, Tensor | None]:
         """The law of y given h(x), and the mask of the sensors whose law needs a NaN input."""
         if self.padding is None:
-            return _built(self.plain, predicted), None
+            return _checked(self.family(predicted), predicted), None
         inputs, absent = self.padding.resolved(self._fingerprint, predicted)
-        return _built(with_row(self.family, self.time, inputs), predicted), absent
+        return _checked(self.family(predicted, inputs=inputs), predicted), absent
 
     def of_all(self, predicted: Tensor) -> tuple[Distribution, Tensor | None]:
         """As `of`, where h(x) may itself be NaN for absent sensors. The mask has those too."""
@@ -38,7 +37,7 @@ class RowFamily:
 
     def _fingerprint(self, predicted: Tensor, inputs: Tensor) -> Tensor:
         """Figures of each sensor's law that change with its parameters."""
-        law = _built(with_row(self.family, self.time, inputs), predicted)
+        law = _checked(self.family(predicted, inputs=inputs), predicted)
         if law.event_shape:
             return torch.cat([law.mean, law.variance], -2)
         point = point_of_support(law, predicted)
@@ -46,8 +45,7 @@ class RowFamily:
         return torch.cat([point, densities.masked_fill(densities.isinf(), 0.0)], -2)
 
 
-def _built(family: Callable[[Tensor], Distribution], predicted: Tensor) -> Distribution:
-    distribution = family(predicted)
+def _checked(distribution: Distribution, predicted: Tensor) -> Distribution:
     while isinstance(distribution, Independent):
         distribution = distribution.base_dist
     if not isinstance(distribution, Distribution):

@@ -1,6 +1,5 @@
 """Likelihoods from a `torch.distributions` family, or from a user's log-density."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -163,8 +162,7 @@ class BoundDensity(_BoundGeneral):
         inputs: Tensor | None,
     ) -> None:
         super().__init__(y, operator, placeholder=placeholder)
-        self.density_at = functools.partial(with_row, log_density, time, after=2)
-        self.log_density = self.density_at(inputs)
+        self.log_density = with_row(log_density, time, inputs, after=2)
         self.padding = Padding.of(log_density, inputs, after=2)
 
     def terms(self, predicted: Tensor) -> Tensor:
@@ -175,4 +173,5 @@ class BoundDensity(_BoundGeneral):
         return self._terms_with(predicted, inputs)
 
     def _terms_with(self, predicted: Tensor, inputs: Tensor) -> Tensor:
-        return self._as_terms(self.density_at(inputs)(self.row(predicted), predicted), predicted)
+        log_density = self.log_density(self.row(predicted), predicted, inputs=inputs)
+        return self._as_terms(log_density, predicted)

@@ -1,7 +1,8 @@
 """Finding which sensors depend on a row's NaN inputs, by trial, since any layout is allowed."""
 
+import contextlib
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
@@ -13,6 +14,7 @@ from torch_etpf.core.checks import all_finite
 
 # Maps members and inputs to a figure for each member and sensor, `(*batch, M, K)`.
 Trial = Callable[[Tensor, Tensor], Tensor]
+Result = TypeVar("Result")
 
 _LEAST_TRIALS = 3
 _CASTS = {"long", "int", "short", "char", "byte", "to", "type", "type_as"}
@@ -39,19 +41,27 @@ class Padding:
         """
         if (batch := members.shape[:-2]) not in self._found:
             with torch.no_grad():
-                self._found[batch] = _tried(trial, untied(members), self.inputs.detach())
+                inputs = self.inputs.detach()
+                self._found[batch] = on_untied(lambda x: _tried(trial, x, inputs), members)
         stand_in, absent = self._found[batch]
         return self.inputs if stand_in is None else _filled(self.inputs, stand_in), absent
 
 
-def untied(members: Tensor) -> Tensor:
-    """Members nearby whose numbers all differ, so that reading another of them shows.
+def on_untied(function: Callable[[Tensor], Result], members: Tensor) -> Result:
+    """`function` of members whose numbers differ, so that reading another of them shows.
 
-    Positive numbers stay positive, and shares stay shares.
+    Positive numbers stay positive, and shares stay shares. Counts stay whole if they must.
     """
-    shape = members.shape[-2:]
-    steps = torch.linspace(0.001, 0.01, shape.numel(), dtype=members.dtype, device=members.device)
-    return members.detach().lerp(members.new_full((), 0.37), steps.view(shape[::-1]).mT)
+    members, (size, count) = members.detach(), members.shape[-2:]
+    steps = torch.linspace(0.001, 0.01, size * count, dtype=members.dtype, device=members.device)
+    nearby = members.lerp(members.new_full((), 0.37), steps.view(count, size).mT)
+    with contextlib.suppress(Exception):
+        return function(nearby)
+    with contextlib.suppress(Exception):
+        whole = (members == members.round()).all(-2, keepdim=True)
+        rows, columns = (torch.arange(length).to(members) for length in (size, count))
+        return function(torch.where(whole, members + 1 + rows[:, None] % 3 + columns, nearby))
+    return function(members)
 
 
 def _tried(trial: Trial, members: Tensor, inputs: Tensor) -> tuple[Tensor | float | None, Tensor]:

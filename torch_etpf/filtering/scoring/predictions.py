@@ -20,7 +20,7 @@ from torch_etpf.filtering.scoring.readings import Moments, Readings, around, rea
 from torch_etpf.likelihood.bound import checked_bound
 from torch_etpf.likelihood.bound_gaussian import CorrelatedGaussian
 from torch_etpf.likelihood.observed import ObservedLikelihood
-from torch_etpf.likelihood.padding import untied
+from torch_etpf.likelihood.padding import on_untied
 
 # Components whose draws are held at once.
 _COLUMNS = 128
@@ -71,18 +71,23 @@ def reads_directly(cycle: Cycle, observer: Observer) -> bool:
     """Whether the law of each sensor is seen to depend on the component in its place alone."""
     if not observer.has_no_operator:
         return False
-    likelihood, members = observer.likelihood, untied(observer.seen(cycle.forecast.particles))
-    try:
+
+    def is_separable(members: Tensor) -> bool:
         with _own_streams(cycle, observer) as context:
-            y = one_each(likelihood, members, context)[..., 0, :]
-            bound = checked_bound(likelihood.given(y, context.time, context.inputs))
+            y = one_each(observer.likelihood, members, context)[..., 0, :]
+            bound = checked_bound(observer.likelihood.given(y, context.time, context.inputs))
             if not isinstance(bound, ObservedLikelihood) or bound.operator is not None:
                 return False
-            if not isinstance(bound, CorrelatedGaussian):
-                bound._check_separable(members, "A name")
+            with contextlib.suppress(ValueError):
+                if not isinstance(bound, CorrelatedGaussian):
+                    bound._check_separable(members, "A name")
+                return True
+            return False
+
+    try:
+        return on_untied(is_separable, observer.seen(cycle.forecast.particles))
     except Exception:  # names are never worth an error
         return False
-    return True
 
 
 @contextlib.contextmanager

@@ -255,6 +255,7 @@ def test_an_operator_keeps_its_own_defaults():
         (etpf.BlackBox(exposed), 5),
         (etpf.BlackBox(functools.partial(lambda x, time: x * time, time=20.0)), 20),
         (Timed(exposed), 10),
+        (etpf.BlackBox(lambda x, time=None, inputs=None: x * time * inputs), 6),
     ]:
         operator = etpf.Likelihood(box).operator_at(2.0, torch.tensor(3.0))
         assert operator(torch.ones(1, 1)).item() == gain

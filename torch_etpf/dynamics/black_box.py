@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torch_etpf.core.callables import Adapter, declared_keywords, lacks_default, signature_of
+from torch_etpf.core.callables import Adapter, declared_keywords, signature_of
 from torch_etpf.core.context import Context
 from torch_etpf.core.no_gradient import without_gradient
 from torch_etpf.dynamics.tasks import Borrowed, Task, results_of
@@ -24,7 +24,7 @@ class BlackBox(nn.Module, Adapter):
 
     A transition or vector field may declare `inputs=` to get the row's inputs as an array, and
     `rng=` to get a `numpy.random.Generator` that follows the filter's seed. An operator gets the
-    row's `time` and `inputs` if it declares them without a default.
+    row's `time` and `inputs` if it declares them with no default but None.
 
     Filtering works as usual. A backward pass that reaches the function raises a `RuntimeError`.
 
@@ -86,7 +86,8 @@ class BlackBox(nn.Module, Adapter):
         if own := declared_keywords(self.forward, "time", "inputs", after=after):
             return own
         declared = declared_keywords(self.function, "time", "inputs", after=after)
-        return tuple(name for name in declared if lacks_default(self.function, name))
+        parameters = signature_of(self.function).parameters if declared else {}
+        return tuple(name for name in declared if _is_open(parameters[name]))
 
     def forward(self, *arguments: Any, **keywords: Any) -> Tensor:
         *times, members = arguments
@@ -141,6 +142,11 @@ class BlackBox(nn.Module, Adapter):
                 "Return one row per member, or pass per_member=True."
             )
         return np.stack(results)
+
+
+def _is_open(parameter: inspect.Parameter) -> bool:
+    """A default of its own, as from `functools.partial`, is a setting that must not be replaced."""
+    return parameter.default is None or parameter.default is parameter.empty
 
 
 def _copied(tensor: Tensor) -> np.ndarray:

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_etpf.core.checks import check_members
+from torch_etpf.core.checks import all_finite, check_members
 from torch_etpf.core.context import Context, independent_draws
 from torch_etpf.core.copies import changed
 from torch_etpf.core.law import GaussianLaw
@@ -24,6 +24,7 @@ _NOT_FINITE = (
     "Try a smaller step_size, and check the model. If it needs values in a range, declare that "
     "with Filter(components=)."
 )
+_UNKNOWN_INPUTS = "This row's inputs hold NaN. Give every input that the dynamics use."
 
 
 class Transition:
@@ -136,7 +137,10 @@ class Transition:
         moved = moved.clone() if moved.dtype == particles.dtype else moved.to(particles.dtype)
         if self._resting is not None:
             moved = torch.where(self._resting.to(moved.device), particles, moved)
-        check_members(moved, "The dynamics", _NOT_FINITE)
+        if not all_finite(moved):
+            inputs = self._context.inputs
+            known = inputs is None or all_finite(inputs)
+            check_members(moved, "The dynamics", _NOT_FINITE if known else _UNKNOWN_INPUTS)
         return moved
 
 

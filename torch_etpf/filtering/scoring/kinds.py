@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torch_etpf.core.angles import wrapped
+from torch_etpf.core.angles import TURN, wrapped
 from torch_etpf.core.ranges import with_columns
 from torch_etpf.filtering.cycle import Cycle
 from torch_etpf.filtering.scoring.tally import warned_of
@@ -22,10 +22,17 @@ SEAM = "seam"
 
 def with_undeclared(doubts: Doubts, before: Tensor, cycle: Cycle) -> Doubts:
     """Warn of a component that behaves as a count or an angle, unless kinds are declared."""
-    if not cycle.layout._typed:
-        for kind, look in (("count", _undeclared_count), ("angle", _undeclared_angle)):
-            if kind not in doubts.warned and (message := look(before, cycle)):
-                doubts = warned_of(doubts, kind, message)
+    forecast = cycle.forecast.particles.detach()
+    if cycle.layout._typed or forecast.shape[-2] < _ENOUGH_MEMBERS:
+        return doubts
+    # This runs in every cycle, and the extremes alone nearly always rule out both.
+    lowest, highest = (one.numpy(force=True) for one in forecast.aminmax(dim=-2))
+    for kind, possible, look in (
+        ("count", lowest % 1 == 0, _undeclared_count),
+        ("angle", abs(highest - lowest - TURN) < 2 * _AT_THE_SEAM, _undeclared_angle),
+    ):
+        if kind not in doubts.warned and possible.any() and (message := look(before, cycle)):
+            doubts = warned_of(doubts, kind, message)
     return doubts
 
 
@@ -44,8 +51,6 @@ def with_seam(doubts: Doubts, cycle: Cycle) -> Doubts:
 def _undeclared_count(before: Tensor, cycle: Cycle) -> str | None:
     """A message, if the dynamics gave whole numbers that the analysis has made fractions."""
     forecast = cycle.forecast.particles
-    if forecast.shape[-2] < _ENOUGH_MEMBERS or forecast[..., 0, :].frac().all():
-        return None
     steps = forecast - before
     found = ~forecast.frac().any(-2) & (steps != steps[..., :1, :]).any(-2)
     found &= ((cycle.analysis.particles + 0.5).remainder(1.0) - 0.5).abs().amax(-2) > 1e-3
@@ -62,12 +67,8 @@ def _undeclared_count(before: Tensor, cycle: Cycle) -> str | None:
 def _undeclared_angle(before: Tensor, cycle: Cycle) -> str | None:
     """A message, if the dynamics have torn a component across the seam of [−π, π) or [0, 2π)."""
     forecast = cycle.forecast.particles
-    if forecast.shape[-2] < _ENOUGH_MEMBERS:
-        return None
     lowest, highest = forecast.aminmax(dim=-2)
-    found = (highest - lowest - 2 * math.pi).abs() < 2 * _AT_THE_SEAM
-    if not found.any():
-        return None
+    found = (highest - lowest - TURN).abs() < 2 * _AT_THE_SEAM
     # No member lies between the two ends. Some have jumped a whole turn, and others have not.
     middle = (lowest + highest) / 2
     found &= ((middle - math.pi / 2).abs() - math.pi / 2).abs() < _AT_THE_SEAM

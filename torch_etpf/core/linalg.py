@@ -129,6 +129,32 @@ def kalman_factors(gram: Tensor, diagonal: bool) -> tuple[Tensor, Tensor, Tensor
     return _KalmanFactors.apply(gram, diagonal)
 
 
+class _SymmetricRoot(torch.autograd.Function):
+    """The square root of a semi-definite matrix, differentiable at repeated eigenvalues."""
+
+    @staticmethod
+    def forward(ctx: Any, matrix: Tensor, precision: float) -> Tensor:
+        values, vectors = torch.linalg.eigh(matrix)
+        round_off = 4 * precision * values[..., -1:]
+        roots = values.masked_fill(values <= round_off, 0.0).sqrt()
+        ctx.save_for_backward(roots, vectors)
+        return (vectors * roots.unsqueeze(-2)) @ vectors.mT
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None]:
+        roots, vectors = ctx.saved_tensors
+        sums = roots.unsqueeze(-1) + roots.unsqueeze(-2)
+        # Exact for every change that keeps the rank.
+        inside = torch.where(sums > 0, (vectors.mT @ grad @ vectors) / sums, 0.0)
+        return vectors @ inside @ vectors.mT, None
+
+
+def symmetric_root(matrix: Tensor, precision: float) -> Tensor:
+    """The root of a semi-definite matrix whose entries have this relative `precision`."""
+    return _SymmetricRoot.apply(matrix, precision)
+
+
 def safe_sqrt(value: Tensor) -> Tensor:
     """The square root, with 0 for both its value and its gradient at and below zero."""
     if not value.requires_grad:

@@ -4,12 +4,11 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.autograd.function import once_differentiable
 
 from torch_etpf.core.checks import as_float_tensor, broadcasts_to
 from torch_etpf.core.context import Context
 from torch_etpf.core.law import GaussianLaw
-from torch_etpf.core.linalg import safe_sqrt
+from torch_etpf.core.linalg import safe_sqrt, symmetric_root
 from torch_etpf.core.settings import (
     Setting,
     check_covariance,
@@ -91,25 +90,4 @@ def _root(covariance: Tensor) -> Tensor:
     deviations = safe_sqrt(wide.diagonal(dim1=-2, dim2=-1)).unsqueeze(-2)
     divisors = deviations.masked_fill(deviations == 0, 1.0)
     correlation = (wide + wide.mT) / 2 / divisors / divisors.mT
-    return _SymmetricRoot.apply(correlation, torch.finfo(covariance.dtype).eps) * deviations
-
-
-class _SymmetricRoot(torch.autograd.Function):
-    """The square root of a semi-definite matrix, differentiable at repeated eigenvalues."""
-
-    @staticmethod
-    def forward(ctx: Any, matrix: Tensor, precision: float) -> Tensor:
-        values, vectors = torch.linalg.eigh(matrix)
-        round_off = 4 * precision * values[..., -1:]
-        roots = values.masked_fill(values <= round_off, 0.0).sqrt()
-        ctx.save_for_backward(roots, vectors)
-        return (vectors * roots.unsqueeze(-2)) @ vectors.mT
-
-    @staticmethod
-    @once_differentiable
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None]:
-        roots, vectors = ctx.saved_tensors
-        sums = roots.unsqueeze(-1) + roots.unsqueeze(-2)
-        # Exact for every change that keeps the rank.
-        inside = torch.where(sums > 0, (vectors.mT @ grad @ vectors) / sums, 0.0)
-        return vectors @ inside @ vectors.mT, None
+    return symmetric_root(correlation, torch.finfo(covariance.dtype).eps) * deviations

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -30,7 +31,7 @@ class Context:
         failed: A mask of the batch entries that have failed, whose results are discarded.
         noise_variance: Call it for the variance that the forecast's noise added, if that is known.
         lagged: The same as `layout.earlier`.
-        time: The time at which the members hold.
+        time: The time at which the members hold. For padded series it is `(*batch, 1, 1)`.
         move: What the forecast did to the whole state's members.
     """
 
@@ -43,7 +44,7 @@ class Context:
     noise_variance: Callable[[], Tensor | float | None] | None = None
     lagged: int = 0
     _: KW_ONLY
-    time: float = 0.0
+    time: Any = 0.0
     move: Move | None = None
     _layout: Layout = field(default=Layout(), repr=False)
     _add_noise: Callable[[Tensor, GaussianLaw, "Context"], Tensor] | None = field(

@@ -19,7 +19,7 @@ def seeded_globally(seed: int, device: torch.device | str = "cpu") -> Iterator[N
     Threads take turns, so the block must not wait for another thread that calls this.
     """
     device = torch.device(device)
-    with _borrowed, _restored(device):
+    with _borrowed, restored(device):
         reseed(seed, device)
         _holders.append(threading.get_ident())
         try:
@@ -34,7 +34,7 @@ def borrowed_for(thread: int, device: torch.device) -> Iterator[None]:
 
     Another thread may do its work, as in a backward pass on a GPU. That one shares its turn.
     """
-    with contextlib.nullcontext() if thread in _holders else _borrowed, _drawing, _restored(device):
+    with contextlib.nullcontext() if thread in _holders else _borrowed, _drawing, restored(device):
         yield
 
 
@@ -47,7 +47,8 @@ def reseed(seed: int, device: torch.device) -> None:
 
 
 @contextlib.contextmanager
-def _restored(device: torch.device) -> Iterator[None]:
+def restored(device: torch.device) -> Iterator[None]:
+    """Put the generators of the CPU and of `device` back after a block."""
     state = torch.get_rng_state()
     on_gpu = torch.cuda.get_rng_state(device) if device.type == "cuda" else None
     try:

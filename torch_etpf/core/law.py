@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -95,3 +96,39 @@ def padded(law: GaussianLaw, members: Tensor, count: int) -> GaussianLaw:
     if law.root is None:
         return replace(law, variance=pad(law._diagonal(members), (0, count)))
     return replace(law, root=pad(law.root, (0, count)))
+
+
+def diagonal(law: GaussianLaw, members: Tensor) -> Tensor:
+    """The diagonal of Q·duration, which broadcasts to the members."""
+    if law.root is None:
+        rate = law._diagonal(members)
+    else:
+        rate = law.root.square().sum(-2).to(members)
+        rate = rate if law.root.ndim > members.ndim else rate.unsqueeze(-2)
+    return rate * (law.duration.to(members) if isinstance(law.duration, Tensor) else law.duration)
+
+
+def uneven(law: GaussianLaw, members: Tensor) -> Tensor:
+    """The batch entries whose members differ in their law, `(*batch,)`."""
+    values = torch.as_tensor(law.variance) if law.root is None else law.root.flatten(-2)
+    differ = (values != values[..., :1, :]).flatten(-2).any(-1).expand(members.shape[:-2])
+    return differ & (law.duration[..., 0, 0] > 0) if isinstance(law.duration, Tensor) else differ
+
+
+def select_laws(mask: Tensor, chosen: GaussianLaw, other: GaussianLaw) -> GaussianLaw | None:
+    """`chosen` in the entries of `mask`, `(*batch, 1, 1)`; None for laws of different forms."""
+    if (chosen.root is None) != (other.root is None):
+        return None
+    parts: dict[str, Any] = {}
+    for name in ("variance", "root", "duration"):
+        new, old = getattr(chosen, name), getattr(other, name)
+        if new is old:
+            continue
+        if name == "root" and (new.ndim, new.shape[-2]) != (old.ndim, old.shape[-2]):
+            return None
+        new, old = (
+            one if isinstance(one, Tensor) else mask.new_tensor(one, dtype=torch.float64)
+            for one in (new, old)
+        )
+        parts[name] = new.where(mask.unsqueeze(-1) if new.ndim > mask.ndim else mask, old)
+    return replace(chosen, **parts)

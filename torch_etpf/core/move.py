@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
 
+import torch
 from torch import Tensor
 
 from torch_etpf.core.law import GaussianLaw
@@ -32,3 +33,27 @@ class Move:
     stretches: tuple[tuple[Tensor, Tensor], ...] = ()
     random: bool = False
     additive: bool = True
+    # Masks `(*batch,)`: the entries without a gap, and those whose noise was not additive.
+    _resting: Tensor | None = None
+    _uneven: Tensor | None = None
+    _variance: Callable[[], Tensor | None] = lambda: None
+
+
+def resting_entries(move: Move) -> Tensor:
+    """The mask of the batch entries that had no gap while others had one."""
+    return _all(move, False) if move._resting is None else move._resting
+
+
+def additive_entries(move: Move) -> Tensor:
+    """`additive`, as each batch entry would have it alone."""
+    additive = _all(move, move.additive) if move._uneven is None else ~move._uneven
+    return additive if move._resting is None else additive | move._resting
+
+
+def open_variance(move: Move) -> Tensor | None:
+    """What the noise added to a member's variance on average, `(*batch, N)`, if all was open."""
+    return move._variance()
+
+
+def _all(move: Move, value: bool) -> Tensor:
+    return move.members.new_full(move.members.shape[:-2], value, dtype=torch.bool)

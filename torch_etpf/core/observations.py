@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 
 from torch_etpf.core.checks import all_finite, as_float_tensor, parse_destination
-from torch_etpf.core.padding import interleave, merge_series
+from torch_etpf.core.padding import interleave, merge_series, pad_series
+from torch_etpf.core.times import Time, checked_time
 
 ROW_FIELDS = ("values", "truth", "inputs", "variance", "covariance")
 
@@ -19,7 +20,7 @@ class Observation:
     """One row of `Observations`, or one reading of live data.
 
     Attributes:
-        time: When it was taken.
+        time: When it was taken. In padded series each entry has its own, `(batch,)`.
         values: `(*batch, K)`. NaN marks a missing component.
         truth: The true state, `(*batch, N)`, where it is known.
         inputs: Known controls or covariates, which hold since the previous time.
@@ -27,7 +28,7 @@ class Observation:
         covariance: This row's own error covariance, in place of `variance`.
     """
 
-    time: float
+    time: Any
     values: Tensor
     truth: Tensor | None = None
     inputs: Tensor | None = None
@@ -35,7 +36,7 @@ class Observation:
     covariance: Tensor | None = None
 
     def __post_init__(self) -> None:
-        self.__dict__["time"] = float(self.time)
+        self.__dict__["time"] = checked_time(self.time)
         for name in ROW_FIELDS:
             if (value := getattr(self, name)) is not None:
                 self.__dict__[name] = as_float_tensor(value, name)
@@ -47,8 +48,11 @@ class Observation:
 class Observations:
     """T rows of observations. Supports `len()`, slices, and one `Observation` by index.
 
+    A second index chooses series from a batch, as in `observations[:, :2]`.
+
     Attributes:
         times: `(T,)`, float64, on the CPU. They may be uneven or repeated, never decreasing.
+            With `(T, batch)`, each series has its own, as from `pad`.
         values: `(T, *batch, K)`, or `(T,)` for one component. NaN marks a missing component.
         truth: The true states, `(T, *batch, N)`, where they are known.
         inputs: Known controls or covariates, `(T, ...)`. Row k's hold since the previous time.
@@ -79,7 +83,7 @@ class Observations:
         names: Sequence[str] | None = None,
         dates: Any = None,
     ) -> None:
-        times = checked_times(times)
+        times = checked_times(times, by_entry=True)
         given = zip(ROW_FIELDS, (values, truth, inputs, variance, covariance), strict=True)
         self.__dict__.update(
             {name: _checked_rows(rows, name, len(times)) for name, rows in given},
@@ -94,9 +98,19 @@ class Observations:
         """Make one batch of series that may differ in length and in times.
 
         The batch has every series' times. A series is missing wherever it has no row. Scalar
-        inputs become `(T, batch, 1)`.
+        inputs become `(T, batch, 1)`. Times that differ only by round-off count as one.
         """
         return cls(**merge_series(series))._changed(_interleaved=interleave(series))
+
+    @classmethod
+    def pad(cls, series: Sequence["Observations"]) -> "Observations":
+        """Make one batch in which each series keeps its own times, `(T, batch)`.
+
+        It has as many rows as the longest. A finished series repeats its last time without data,
+        and so rests. Models then get times of shape `(*batch, 1, 1)`, and one that cannot take
+        those runs entry by entry. Scalar inputs become `(T, batch, 1)`, and dates are left out.
+        """
+        return cls(**pad_series(series))
 
     @classmethod
     def from_pandas(
@@ -146,17 +160,21 @@ class Observations:
     @overload
     def __getitem__(self, index: int) -> Observation: ...
     @overload
-    def __getitem__(self, index: slice) -> "Observations": ...
-    def __getitem__(self, index: int | slice) -> "Observation | Observations":
+    def __getitem__(self, index: slice | tuple[slice, Any]) -> "Observations": ...
+    def __getitem__(self, index: Any) -> "Observation | Observations":
+        if isinstance(index, tuple):
+            if len(index) != 2:
+                raise ValueError("Index observations by rows and then by series, as in [:, :2].")
+            return self._of_series(index[1])[index[0]]
         if isinstance(index, slice):
             dates = None if self.dates is None else self.dates[index]
             return self._changed(times=self.times[index], dates=dates, **self._rows(index))
         index = operator.index(index)
-        return self._observation(index, self.times[index].item())
+        return self._observation(index, checked_time(self.times[index]))
 
     def __iter__(self) -> Iterator[Observation]:
         for index, time in enumerate(self.times.numpy()):
-            yield self._observation(index, float(time))
+            yield self._observation(index, checked_time(time))
 
     def to(
         self,
@@ -172,7 +190,29 @@ class Observations:
         fields = self.__dict__
         return {name: fields[name][index] for name in ROW_FIELDS if fields[name] is not None}
 
-    def _observation(self, index: int, time: float) -> Observation:
+    def _of_series(self, index: Any) -> "Observations":
+        if self.values.ndim < 3:
+            raise ValueError(
+                "A second index chooses series from a batch, and these observations are one "
+                "series. To choose components, make new Observations from values[:, index]."
+            )
+        count, chosen = self.values.shape[1], {}
+        for name, rows in self._rows(slice(None)).items():
+            # Whatever lacks the batch's dimension is shared by all series.
+            least = {"covariance": self.values.ndim + 1, "inputs": 3}.get(name, self.values.ndim)
+            if rows.ndim >= least and rows.shape[1] == count:
+                chosen[name] = rows[:, index]
+            elif name == "inputs" and rows.shape[1:] == (count,):
+                raise ValueError(
+                    f"The inputs have shape {tuple(rows.shape)}, so they could be shared or one "
+                    "for each series. Give them the shape (T, batch, U)."
+                )
+            elif rows.ndim >= least and rows.shape[1] == 1 and self.values[:, index].ndim < 3:
+                chosen[name] = rows[:, 0]
+        times = self.times[:, index] if self.times.ndim > 1 else self.times
+        return self._changed(times=times, **chosen)
+
+    def _observation(self, index: int, time: Time) -> Observation:
         row = object.__new__(Observation)
         row.__dict__.update(self._rows(index), time=time)
         return row
@@ -185,6 +225,11 @@ class Observations:
     def _check_contents(self) -> None:
         if self.values is None:
             raise ValueError("values must be given. Mark a missing value with NaN.")
+        if self.times.ndim > 1 and self.times.shape[1:] != self.values.shape[1:-1]:
+            raise ValueError(
+                f"times must have shape (T,), not {tuple(self.times.shape)}. Only values of shape "
+                "(T, batch, K) may have times (T, batch)."
+            )
         if self.values.isinf().any():
             row = int(self.values.isinf().nonzero()[0, 0]) + 1
             raise ValueError(f"values are infinite in row {row}. Mark a missing value with NaN.")
@@ -210,21 +255,30 @@ def row_tensors(row: Observation) -> dict[str, Tensor]:
     return {name: value for name in ROW_FIELDS if (value := getattr(row, name)) is not None}
 
 
-def checked_times(values: Any) -> Tensor:
-    """Times as float64 on the CPU: one-dimensional, finite and never decreasing."""
+def checked_times(values: Any, by_entry: bool = False) -> Tensor:
+    """Times as float64 on the CPU, finite and never decreasing: `(T,)`, or also `(T, *batch)`."""
     times = as_float_tensor(values, "times").detach().to("cpu", torch.float64)
-    if times.ndim != 1:
+    if times.ndim == 0 or (times.ndim > 1 and not by_entry):
         raise ValueError(f"times must have shape (T,), not {tuple(times.shape)}.")
     if not all_finite(times):
         raise ValueError("times must be finite.")
     falls = (times[1:] < times[:-1]).nonzero()
     if len(falls):
-        row = int(falls[0])
+        row, *entry = falls[0].tolist()
         raise ValueError(
-            f"times must never decrease, but row {row + 2} has {times[row + 1]:.15g} after "
-            f"{times[row]:.15g}. Sort the rows by time."
+            f"times must never decrease, but row {row + 2} has {times[(row + 1, *entry)]:.15g} "
+            f"after {times[(row, *entry)]:.15g}. Sort the rows by time."
         )
     return times
+
+
+def without_data(times: Any, batch: Sequence[int], inputs: Any) -> Observations:
+    """Rows at `times`, which a batch of this shape shares or has for each entry."""
+    times = checked_times(times, by_entry=True)
+    if times.ndim > 1 and times.shape[1:] != tuple(batch):
+        own = f" or {('T', *batch)}".replace("'", "") if batch else ""
+        raise ValueError(f"times must have shape (T,){own}, not {tuple(times.shape)}.")
+    return Observations(times, torch.full_like(times, torch.nan).unsqueeze(-1), inputs=inputs)
 
 
 def _checked_rows(values: Any, name: str, count: int) -> Tensor | None:

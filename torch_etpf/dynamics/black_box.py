@@ -13,6 +13,7 @@ from torch import Tensor, nn
 from torch_etpf.core.callables import Adapter, declared_keywords, signature_of
 from torch_etpf.core.context import Context
 from torch_etpf.core.no_gradient import without_gradient
+from torch_etpf.core.times import is_per_entry
 from torch_etpf.dynamics.tasks import Borrowed, Task, results_of
 
 
@@ -98,13 +99,16 @@ class BlackBox(nn.Module, Adapter):
         parts = ensembles.reshape(-1, ensembles.shape[-1]) if self.per_member else ensembles
         generators = self._generators(keywords.get("context"), len(parts))
         by_entry = None if inputs is None else _inputs_by_entry(_copied(inputs), batch)
-        shared = {} if keywords.get("time") is None else {"time": float(keywords["time"])}
+        moments = [_by_entry(time, batch) for time in times]
+        row_time = None if keywords.get("time") is None else _by_entry(keywords["time"], batch)
         tasks = []
         for index, x, rng in zip(np.ndindex(*shape), parts, generators, strict=True):
-            entry, own = index[: len(batch)], shared if rng is None else {**shared, "rng": rng}
+            entry, own = index[: len(batch)], {} if rng is None else {"rng": rng}
+            own = own if row_time is None else {**own, "time": float(row_time[entry])}
             own = own if by_entry is None else {**own, "inputs": by_entry[entry]}
             member = index[-1] if self.per_member else None
-            tasks.append(Task(self.function, (*map(float, times), x), own, entry, member))
+            given = (*(float(moment[entry]) for moment in moments), x)
+            tasks.append(Task(self.function, given, own, entry, member))
         results = results_of(tasks, self._borrowed.executor)
         stacked = self._stacked(tasks, results, ensembles.shape[1:])
         if inputs is not None and not times and stacked.size == members.shape[:-1].numel():
@@ -151,6 +155,10 @@ def _is_open(parameter: inspect.Parameter) -> bool:
 
 def _copied(tensor: Tensor) -> np.ndarray:
     return np.array(tensor.numpy(force=True), dtype=np.float64, order="C")
+
+
+def _by_entry(time: Any, batch: torch.Size) -> np.ndarray:
+    return np.broadcast_to(_copied(time)[..., 0, 0] if is_per_entry(time) else float(time), batch)
 
 
 def _inputs_by_entry(inputs: np.ndarray, batch: torch.Size) -> dict[tuple[int, ...], np.ndarray]:

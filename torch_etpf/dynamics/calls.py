@@ -1,5 +1,6 @@
 """Calling a user's vector field or transition."""
 
+import re
 from collections.abc import Callable
 from typing import Any
 
@@ -9,9 +10,17 @@ from torch import Tensor
 from torch_etpf.core.callables import declared_keywords, lacks_default
 from torch_etpf.core.checks import all_finite, as_float_tensor
 from torch_etpf.core.context import Context
-from torch_etpf.dynamics.padded import ignoring_nan
+from torch_etpf.core.times import Time, check_as_alone, telling_entries, trial
+from torch_etpf.dynamics.padded import ignoring_nan, traceless
 
 Field = Callable[[Tensor, Tensor], Tensor]
+
+_TIME_ROUND_OFF = 1e-5
+_TWO_DTYPES = re.compile("Double|double|float64")
+_CAST = (
+    "The time t is float64 whatever the members' dtype, so that large times keep their digits. If "
+    "it goes into a layer, subtract any origin and then cast it, as in t.to(x.dtype)."
+)
 
 
 class Caller:
@@ -31,8 +40,17 @@ class Caller:
         self.keywords = declared_keywords(function, "inputs", "context", after=2)
         self.needs_inputs = "inputs" in self.keywords and lacks_default(function, "inputs")
 
-    def bind(self, function: Callable[..., Any], context: Context, like: Tensor) -> Field:
-        """`function` with this cycle's keywords filled in."""
+    def bind(
+        self,
+        function: Callable[..., Any],
+        context: Context,
+        like: Tensor,
+        times: Tensor | None = None,
+    ) -> Field:
+        """`function` with this cycle's keywords filled in.
+
+        Where each entry has its own time, it is first tried at `times`, `(*batch, 1, 1)`.
+        """
         if function is not self.inspected:  # the user has assigned another
             self._inspect(function)
         keywords: dict[str, Any] = {}
@@ -47,13 +65,24 @@ class Caller:
             keywords["context"] = context.child("model")
 
         def call(t: Tensor, x: Tensor, keywords: dict[str, Any] = keywords) -> Tensor:
-            return self._checked(function(t, x, **keywords), x)
+            try:
+                result = function(t, x, **keywords)
+            except RuntimeError as error:
+                if t.dtype != x.dtype and _TWO_DTYPES.search(str(error)):
+                    error.add_note(_CAST)
+                raise
+            return self._checked(result, x, lambda *tx: function(*tx, **traceless(keywords)), t)
 
+        field: Field = call
         if "inputs" in keywords and not all_finite(keywords["inputs"]):
-            return ignoring_nan(call, keywords, self.name)
-        return call
+            field = ignoring_nan(call, keywords, self.name)
+        if times is None:
+            return field
+        return _taking_own_times(
+            field, lambda t, x: call(t, x, traceless(keywords)), times, like, self.name
+        )
 
-    def _checked(self, result: Any, x: Tensor) -> Tensor:
+    def _checked(self, result: Any, x: Tensor, again: Field, t: Tensor) -> Tensor:
         if not isinstance(result, Tensor):
             raise ValueError(
                 f"The {self.name} of the dynamics returned {type(result).__name__}, not a tensor. "
@@ -67,6 +96,27 @@ class Caller:
         return result if result.dtype == x.dtype else result.to(x.dtype)
 
 
+def _taking_own_times(field: Field, tried: Field, times: Tensor, x: Tensor, name: str) -> Field:
+    """`field`, if for a time in each entry it gives what it does for that entry's time alone.
+
+    `tried` is the same function, and leaves no trace.
+    """
+
+    def result_at(t: Tensor) -> Tensor | None:
+        return trial(lambda: tried(t, x.clone()).flatten(x.ndim - 1), x.device)
+
+    together, cast = result_at(times), times.to(x.dtype)
+    # A single float64 time leaves float32 members as they are, and a tensor of them does not.
+    casts = together is None and cast is not times and (cast - times).abs().max() < _TIME_ROUND_OFF
+    together = result_at(cast) if casts else together
+    for entry in telling_entries(None, times):
+        alone = result_at(times.flatten()[entry])
+        if alone is None and (casts or together is None):
+            return field  # which raises its own error
+        check_as_alone(together, alone, entry, name)
+    return (lambda t, x: field(t.to(x.dtype), x)) if casts else field
+
+
 def checked_members(particles: Any) -> Tensor:
     """The members as a floating tensor with at least one dimension."""
     particles = as_float_tensor(particles, "particles")
@@ -75,8 +125,10 @@ def checked_members(particles: Any) -> Tensor:
     return particles
 
 
-def time_tensor(time: float, like: Tensor) -> Tensor:
+def time_tensor(time: Time, like: Tensor) -> Tensor:
     """A time as models receive it: float64 whatever the members' dtype, so that it never stalls."""
+    if isinstance(time, Tensor):
+        return time
     return torch.full((), time, dtype=torch.float64, device=like.device)
 
 

@@ -1,14 +1,17 @@
 """Dynamics in discrete time."""
 
+import functools
 from collections.abc import Callable
 
 from torch import Tensor, nn
 
 from torch_etpf.core.checks import checked_positive
-from torch_etpf.core.context import Context, brought_back
+from torch_etpf.core.context import Context
 from torch_etpf.core.copies import changed
+from torch_etpf.core.times import OneTimeOnlyError, Time, is_per_entry
 from torch_etpf.dynamics.calls import Caller, checked_members, time_tensor
-from torch_etpf.dynamics.noise import GaussianNoise, checked_noise
+from torch_etpf.dynamics.gaps import Gaps
+from torch_etpf.dynamics.noise import GaussianNoise, checked_noise, noisy_steps
 from torch_etpf.dynamics.steps import count_whole_steps
 
 
@@ -38,25 +41,52 @@ class MapDynamics(nn.Module):
         self.noise = checked_noise(noise)
 
     def forward(
-        self, particles: Tensor, start: float, end: float, context: Context | None = None
+        self, particles: Tensor, start: Time, end: Time, context: Context | None = None
     ) -> Tensor:
         """The members, `(*batch, M, N)`, moved from `start` to `end`."""
-        start, context = float(start), context or Context()
-        count = count_whole_steps(start, float(end), self.step_size)
         # A transition that works in place must not reach the caller's tensor.
-        particles = checked_members(particles).clone()
+        particles, context = checked_members(particles).clone(), context or Context()
+        if is_per_entry(start, end):
+            return self._with_own_times(particles, Gaps(start, end, particles), context)
+        start, size = float(start), self.step_size
+        count = count_whole_steps(start, float(end), size)
         transition = self._caller.bind(self.transition, context, particles)
+        step = noisy_steps(self.noise, context, particles)
+
+        def advance(members: Tensor, time: float) -> Tensor:
+            return transition(time_tensor(time, members), members)
+
         for index in range(count):
-            time = time_tensor(start + index * self.step_size, particles)
-            particles = brought_back(transition(time, particles), context)
-            if self.noise is not None:
-                after = changed(context, time=start + (index + 1) * self.step_size)
-                particles = self.noise(particles, self.step_size, after)
+            particles = step(advance, particles, start + index * size, size)
         return particles
 
-    def noise_variance(self, start: float, end: float, like: Tensor) -> Tensor | float | None:
+    def noise_variance(self, start: Time, end: Time, like: Tensor) -> Tensor | float | None:
         """The variance that `noise` adds over the gap, which broadcasts to `(*batch, N)`."""
         return None if self.noise is None else self.noise.added_variance(end - start, like)
 
+    def _with_own_times(self, particles: Tensor, gaps: Gaps, context: Context) -> Tensor:
+        size = self.step_size
+        each = gaps.each(functools.partial(count_whole_steps, step_size=size))
+        counts = gaps.column(each)
+        own = context if min(each) == max(each) else changed(context, _add_noise=_refuse_noise)
+        last = gaps.start + (counts - 1).clamp_min(0) * size
+        transition = self._caller.bind(self.transition, own, particles, last)
+        step = noisy_steps(self.noise, context, particles, last)
+
+        def advance(active: Tensor, members: Tensor, time: Tensor) -> Tensor:
+            moved = transition(time, members.clone())
+            return moved if active.all() else moved.where(active, members)
+
+        for index in range(max(each)):
+            # An entry that has arrived is shown its last step's time again.
+            active, time = counts > index, last.minimum(gaps.start + index * size)
+            duration = active.double() * size
+            particles = step(functools.partial(advance, active), particles, time, duration)
+        return particles
+
     def extra_repr(self) -> str:
         return f"step_size={self.step_size:g}"
+
+
+def _refuse_noise(*_: object) -> Tensor:
+    raise OneTimeOnlyError("A transition that calls add_noise needs as many steps in every entry.")

@@ -1,16 +1,19 @@
 """What stands behind `context.add_noise` during one pass through the dynamics."""
 
+import torch
 from torch import Tensor
 
 from torch_etpf.core.context import Context, DrawNoise, independent_draws
-from torch_etpf.core.law import GaussianLaw
+from torch_etpf.core.law import GaussianLaw, diagonal, select_laws, uneven
 from torch_etpf.core.move import Split
 from torch_etpf.core.streams import RandomStreams
+from torch_etpf.core.times import is_per_entry
 from torch_etpf.dynamics.keeper import Keeper
 
 Draws = Tensor | DrawNoise | None
 
 _MAX_STRETCHES = 8
+_MAX_LAWS = 16
 
 
 class OpenNoise:
@@ -18,14 +21,17 @@ class OpenNoise:
 
     Attributes:
         drawn: How many draws from the streams went into that noise.
-        shared: Whether all of it was on the whole state, with one law for every member.
+        whole: Whether all of it was on the whole state.
+        uneven: The batch entries whose members had different laws; None if all had one by shape.
     """
 
     def __init__(
         self, particles: Tensor, draws: Draws, streams: RandomStreams, keeper: Keeper | None
     ) -> None:
         self.draws, self.streams, self.keeper = draws, streams, keeper
-        self.used, self.drawn, self.shared = 0, 0, True
+        self.used, self.drawn, self.whole = 0, 0, True
+        self.uneven: Tensor | None = None
+        self.laws: list[GaussianLaw] = []
         self.last: tuple[Tensor, GaussianLaw, Tensor, Tensor] | None = None
         self.stretch_start = particles
         self.stretches: list[tuple[Tensor, Tensor]] = []
@@ -35,15 +41,31 @@ class OpenNoise:
         draws = self._draws_for(members, law, context)
         self.drawn += self.streams.count - earlier
         noisy = self._noisy(members, law, draws)
-        self.last = members, law, draws, noisy
-        whole = members.shape == self.stretch_start.shape
-        self.shared &= whole and law.is_shared(members)
-        if whole:
-            # Copies, since the dynamics may go on in place.
-            self.stretches.append((self.stretch_start, members.clone()))
-            self.stretch_start = noisy.clone()
-            del self.stretches[1:-_MAX_STRETCHES]
+        active = _gathering(law)
+        self._keep_last(members, law, draws, noisy, active)
+        if members.shape != self.stretch_start.shape:
+            self.whole = False
+            return noisy
+        if not law.is_shared(members):
+            found = uneven(law, members)
+            self.uneven = found if self.uneven is None else self.uneven | found
+        self.laws.append(law)
+        if len(self.laws) > _MAX_LAWS:
+            self.laws = [GaussianLaw(self.variance().unsqueeze(-2))]
+        # Copies, since the dynamics may go on in place.
+        stretch, self.stretch_start = (self.stretch_start, members.clone()), noisy.clone()
+        if len(self.stretches) > _MAX_STRETCHES:
+            oldest = self.stretches.pop(1)
+            if active is not None:  # an entry that has arrived keeps the stretches that it has
+                stretch = stretch[0].where(active, oldest[0]), stretch[1].where(active, oldest[1])
+        self.stretches.append(stretch)
         return noisy
+
+    def variance(self) -> Tensor:
+        """What all the noise has added to a member's variance on average, `(*batch, N)`."""
+        members = self.stretch_start
+        total = sum((diagonal(law, members) for law in self.laws), torch.zeros_like(members))
+        return total.mean(-2)
 
     def check_all_used(self) -> None:
         if isinstance(self.draws, Tensor) and self.used != self.draws.shape[-1]:
@@ -65,6 +87,18 @@ class OpenNoise:
         # The dynamics may have gone on after the noise, also in place.
         untouched = result is noisy and self._noisy(members, law, draws).equal(result)
         return (members, law) if untouched else None
+
+    def _keep_last(
+        self, members: Tensor, law: GaussianLaw, draws: Tensor, noisy: Tensor, active: Tensor | None
+    ) -> None:
+        """An entry's last noise is the last that had any duration."""
+        earlier, self.last = self.last, (members, law, draws, noisy)
+        if active is None or earlier is None:
+            return
+        alike = (earlier[0].shape, earlier[2].shape) == (members.shape, draws.shape)
+        if alike and (merged := select_laws(active, law, earlier[1])) is not None:
+            members, draws = members.where(active, earlier[0]), draws.where(active, earlier[2])
+            self.last = members, merged, draws, noisy
 
     def _noisy(self, members: Tensor, law: GaussianLaw, draws: Tensor) -> Tensor:
         noisy = law.added(members, draws)
@@ -89,3 +123,11 @@ class OpenNoise:
                 f"{tuple(draws.shape)}. Transition.draws shows how many it takes in all."
             )
         return draws
+
+
+def _gathering(law: GaussianLaw) -> Tensor | None:
+    """The entries in which the noise has any duration, `(*batch, 1, 1)`; None for all."""
+    if not isinstance(law.duration, Tensor) or not is_per_entry(law.duration):
+        return None
+    active = law.duration > 0
+    return None if active.all() else active

@@ -63,13 +63,19 @@ def ignoring_nan(
     return field
 
 
+def traceless(keywords: dict[str, Any]) -> dict[str, Any]:
+    """A model's keywords for a trial call, which leaves no trace in the context."""
+    if (context := keywords.get("context")) is None:
+        return keywords
+    streams = context.streams and context.streams.fork()
+    quiet = changed(context, streams=streams, _add_noise=None, _bring_back=None)
+    return {**keywords, "context": quiet}
+
+
 @torch.no_grad()
 def _trial(call: Call, t: Tensor, x: Tensor, keywords: dict[str, Any], number: float) -> Tensor:
-    """The result with `number` in place of NaN. It leaves no trace in the context."""
-    own = {"inputs": keywords["inputs"].nan_to_num(number)}
-    if context := keywords.get("context"):
-        streams = context.streams and context.streams.fork()
-        own["context"] = changed(context, streams=streams, _add_noise=None, _bring_back=None)
+    """The result with `number` in place of NaN."""
+    own = {**traceless(keywords), "inputs": keywords["inputs"].nan_to_num(number)}
     return call(t, x.clone(), own).clone()
 
 

@@ -15,10 +15,12 @@ from torch_etpf.core.law import GaussianLaw
 from torch_etpf.core.move import Move, Split
 from torch_etpf.core.ranges import restricts
 from torch_etpf.core.streams import RandomStreams
+from torch_etpf.core.times import Time, check_as_alone, groups, telling_entries, trial
 from torch_etpf.dynamics.keeper import Keeper
+from torch_etpf.dynamics.maps import MapDynamics
+from torch_etpf.dynamics.noise import GaussianNoise
+from torch_etpf.dynamics.ode.dynamics import ODEDynamics
 from torch_etpf.dynamics.open_noise import Draws, OpenNoise
-
-Time = float | Tensor
 
 _NOT_FINITE = (
     "Try a smaller step_size, and check the model. If it needs values in a range, declare that "
@@ -39,7 +41,8 @@ class Transition:
         dynamics: Called as `dynamics(particles, start, end, context)`.
         start: The time at which the members hold.
         end: The time to move them to. With no gap, they stay as they are. Both times may be
-            tensors `(*batch, 1, 1)`, for dynamics of your own that take a gap for each entry.
+            tensors `(*batch, 1, 1)`. Dynamics of your own that then give an entry other members
+            than for its times alone are refused with a `ValueError`.
         context: Gives the inputs, the random streams and the layout.
     """
 
@@ -53,9 +56,16 @@ class Transition:
         context: Context | None = None,
     ) -> None:
         context = context or Context()
+        self._moves, self._gapless = _who_moves(start, end)
+        if self._gapless is not None:
+            end = torch.where(self._gapless, start, end)
         self.start, self.end = start, end
         self._dynamics, self._context = dynamics, context
-        self._moves, self._resting = _who_moves(start, end, context.failed)
+        self._resting = self._gapless
+        if context.failed is not None:
+            failed = context.failed[..., None, None]
+            self._resting = failed if self._gapless is None else failed | self._gapless.to(failed)
+        self._unchecked = self._moves and self._gapless is not None and not _is_built_in(dynamics)
         self._streams = context.streams or RandomStreams(
             int(torch.randint(2**62, (), device="cpu")), 0
         )
@@ -86,16 +96,61 @@ class Transition:
             return taken[-1]
 
         with torch.no_grad():
-            self.move(particles, keep)
+            self._move(particles, keep)
         return torch.cat(taken, -1)
 
     def move(self, particles: Tensor, draws: Draws = None) -> Move:
         """As `sample`, with the record of where the members came from and of their last noise."""
+        if not self._unchecked:
+            return self._move(particles, draws)
+        if isinstance(draws, Tensor):  # an entry alone may take fewer
+            self.move(particles.detach())
+            return self._move(particles, draws)
+        start, end = (
+            torch.as_tensor(time, dtype=torch.float64).expand(*particles.shape[:-2], 1, 1)
+            for time in (self.start, self.end)
+        )
+        assert self._resting is not None
+        entries = telling_entries(~self._resting.expand(end.shape), start, end, end - start)
+        # These come first, so that they get the global generator's draws too.
+        singles = [self._as_alone(particles, draws, start, end, entry) for entry in entries]
+        move = self._move(particles, draws)
+        for entry, alone in zip(entries, singles, strict=True):
+            check_as_alone(move.members, alone, entry, "model of the dynamics")
+        self._unchecked = False
+        return move
+
+    def added_variance(self, particles: Tensor) -> Tensor | float | None:
+        """What the dynamics' own `noise_variance` says of this gap, if they have that method."""
+        method: Any = getattr(self._dynamics, "noise_variance", None)
+        if not method or not self._moves:
+            return None
+        if self._gapless is None or _is_built_in(self._dynamics):
+            return method(self.start, self.end, particles)
+        total = torch.zeros_like(particles[..., 0, :])
+        for mask, (start, end) in groups(particles, *map(torch.as_tensor, (self.start, self.end))):
+            if (added := method(start, end, particles) if end > start else 0.0) is None:
+                return None
+            total = torch.where(mask.unsqueeze(-1), added, total)
+        return total
+
+    def _as_alone(
+        self, particles: Tensor, draws: Draws, start: Tensor, end: Tensor, entry: int
+    ) -> Tensor | None:
+        """The members for one flat entry's times as numbers, with the other entries set aside."""
+        others = torch.arange(end.numel(), device=particles.device) != entry
+        context = changed(self._context, streams=self._streams, failed=others.view(end.shape[:-2]))
+        times = float(start.flatten()[entry]), float(end.flatten()[entry])
+        single = Transition(self._dynamics, *times, context)
+        return trial(lambda: single.sample(particles, draws), particles.device)
+
+    def _move(self, particles: Tensor, draws: Draws) -> Move:
         streams = self._streams.fork()
         layout, keeper, first = self._context.layout, None, particles
         if self._moves and (restricts(layout) or layout.accumulators):
             keeper = Keeper(layout, particles)
             first = keeper.start(particles)
+            first = first if self._gapless is None else particles.where(self._gapless, first)
         noise = OpenNoise(first, draws, streams, keeper)
         if not self._moves:
             noise.check_all_used()
@@ -115,19 +170,18 @@ class Transition:
             self._strayed = keeper.strayed
         noise.check_all_used()
         hidden = streams.count - self._streams.count > noise.drawn
+        is_open, gapless = noise.whole and not hidden, self._gapless
         return Move(
             particles,
             members,
             lambda: noise.split(moved),
             stretches=noise.stretches_until(members),
             random=hidden or noise.last is not None,
-            additive=noise.shared and not hidden,
+            additive=is_open and (noise.uneven is None or not noise.uneven.any()),
+            _resting=None if gapless is None else gapless[..., 0, 0].expand(members.shape[:-2]),
+            _uneven=noise.uneven if is_open else None,
+            _variance=lambda: noise.variance() if is_open and noise.laws else None,
         )
-
-    def added_variance(self, particles: Tensor) -> Tensor | float | None:
-        """What the dynamics' own `noise_variance` says of this gap, if they have that method."""
-        method: Any = getattr(self._dynamics, "noise_variance", None)
-        return method(self.start, self.end, particles) if method and self._moves else None
 
     def _checked(self, moved: Any, particles: Tensor) -> Tensor:
         if not isinstance(moved, Tensor) or moved.shape != particles.shape:
@@ -149,15 +203,21 @@ def strayed(transition: Transition) -> Tensor | None:
     return transition._strayed
 
 
-def _who_moves(start: Time, end: Time, failed: Tensor | None) -> tuple[bool, Tensor | None]:
-    """Whether any batch entry moves, and the mask `(*batch, 1, 1)` of those that do not."""
-    resting = None if failed is None else failed[..., None, None]
+def _is_built_in(dynamics: Any) -> bool:
+    """Whether the dynamics are known to take a gap for each entry."""
+    built_in = type(dynamics) in (ODEDynamics, MapDynamics)
+    return built_in and (dynamics.noise is None or type(dynamics.noise) is GaussianNoise)
+
+
+def _who_moves(start: Time, end: Time) -> tuple[bool, Tensor | None]:
+    """Whether any batch entry moves, and with own times the mask of those that do not."""
     if not isinstance(start, Tensor) and not isinstance(end, Tensor):
-        return _lies_after(end, start), resting
+        return _lies_after(end, start), None
     gaps: Any = end - start
-    if not (gaps.isfinite() & (gaps >= 0)).all():
+    gapless = (gaps == 0) | ((gaps < 0) & (end == torch.as_tensor(start).float().double()))
+    if not (gapless | (gaps.isfinite() & (gaps > 0))).all():
         raise ValueError("Each entry's end must be finite, and not before its start.")
-    return bool(gaps.any()), (gaps == 0) if resting is None else resting | (gaps == 0).to(resting)
+    return not gapless.all(), gapless
 
 
 def _lies_after(end: float, start: float) -> bool:

@@ -1,6 +1,8 @@
 """One cycle: from a state and a row, through a scheme, to the next state."""
 
 import functools
+import warnings
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor, nn
@@ -10,15 +12,18 @@ from torch_etpf.core.assembly import select_entries
 from torch_etpf.core.checks import check_count
 from torch_etpf.core.context import Context
 from torch_etpf.core.copies import changed
-from torch_etpf.core.errors import NumericalError
+from torch_etpf.core.errors import FilterWarning, NumericalError
 from torch_etpf.core.layout import Layout, of_trajectories
 from torch_etpf.core.observations import Observation
 from torch_etpf.core.ranges import present, restricts
 from torch_etpf.core.streams import RandomStreams
+from torch_etpf.core.times import for_models, later
 from torch_etpf.dynamics.transition import Transition, strayed
 from torch_etpf.filtering.checks import checked_outcome
+from torch_etpf.filtering.crossed_inputs import CROSSED, crosses, may_cross
 from torch_etpf.filtering.cycle import Cycle
 from torch_etpf.filtering.declared import Strays, in_range, overshot, settled
+from torch_etpf.filtering.entry_by_entry import Outcome, with_own_times
 from torch_etpf.filtering.failures import locate, with_failures, with_stand_ins
 from torch_etpf.filtering.observer import Observer
 from torch_etpf.filtering.scoring.doubts import with_doubts
@@ -53,6 +58,7 @@ class Cycler:
         self.whole = of_trajectories(layout, size)
         self.observer = Observer(likelihood, functools.partial(present, self.described), layout)
         self.blank, self.tolerant = Context().with_layout(layout), tolerant
+        self.untried = ["forecast", "likelihood"]
 
     def __call__(self, state: FilterState, row: Observation) -> tuple[FilterState, Cycle]:
         """One cycle, repeated without each batch entry that fails if that is allowed."""
@@ -73,24 +79,22 @@ class Cycler:
     def _cycle(self, state: FilterState, row: Observation) -> tuple[FilterState, Cycle]:
         failed, number, ensemble = failed_entries(state), state.cycle + 1, state.ensemble
         rows = (*state.recent, PastRow(state.time, row))[-1 - self.lag :]
+        times = (time for past in rows for time in (past.start, past.row.time))
         if failed is not None and failed.all():
-            forecast, update, bound, strays = ensemble, unchanged(ensemble), None, Strays()
+            outcome = Outcome(ensemble, unchanged(ensemble))
+        elif any(isinstance(time, Tensor) for time in times):
+            attempt = functools.partial(self._outcome, state)
+            context = Context(memory=state.memory, failed=failed)
+            outcome = with_own_times(attempt, rows, ensemble.particles, context)
         else:
-            numbered = enumerate(rows, number + 1 - len(rows))
-            contexts = [self._context(state, past.row, cycle, failed) for cycle, past in numbered]
-            prior = ensemble if failed is None else with_stand_ins(ensemble, failed)
-            legs = [self._leg(*pair, prior.particles) for pair in zip(rows, contexts, strict=True)]
-            outcome = self.scheme.cycle(prior, legs, contexts[-1].child("analysis"))
-            forecast, update = checked_outcome(outcome, prior)
-            strays = Strays(strayed(legs[-1].transition), overshot(update.ensemble, self.whole))
-            update = settled(update, self.whole)
-            bound = self._of_whole_members(legs[-1].likelihood)
+            outcome = self._outcome(state, rows, failed)
+        forecast, update, bound, strays = outcome
         analysis = update.ensemble
         if failed is not None:
             analysis = select_entries(failed, ensemble, analysis)
         after = FilterState(
             analysis,
-            max(state.time, row.time),
+            later(state.time, row.time),
             number,
             state.seed,
             {**state.memory, **update.memory} if update.memory else state.memory,
@@ -117,10 +121,45 @@ class Cycler:
             _strays=strays,
         )
 
+    def _outcome(
+        self, state: FilterState, rows: Sequence[PastRow], failed: Tensor | None
+    ) -> Outcome:
+        numbered = enumerate(rows, state.cycle + 2 - len(rows))
+        contexts = [self._context(state, past.row, cycle, failed) for cycle, past in numbered]
+        prior = state.ensemble if failed is None else with_stand_ins(state.ensemble, failed)
+        legs = [self._leg(*pair, prior.particles) for pair in zip(rows, contexts, strict=True)]
+        outcome = self.scheme.cycle(prior, legs, contexts[-1].child("analysis"))
+        forecast, update = checked_outcome(outcome, prior)
+        if self.untried and may_cross(contexts[-1].inputs, prior.particles):
+            self._check_inputs(rows[-1], contexts[-1], prior.particles)
+        strays = Strays(strayed(legs[-1].transition), overshot(update.ensemble, self.whole))
+        bound = self._of_whole_members(legs[-1].likelihood)
+        return Outcome(forecast, settled(update, self.whole), bound, strays)
+
+    def _check_inputs(self, past: PastRow, context: Context, members: Tensor) -> None:
+        state, inputs = present(self.described, members), context.inputs
+        assert inputs is not None
+
+        def result_with(part: str, inputs: Tensor) -> Tensor:
+            leg = self._leg(past, changed(context, inputs=inputs), members)
+            if part == "forecast":
+                return leg.transition.sample(state)
+            assert leg.likelihood is not None
+            return leg.likelihood.log_prob(state).unsqueeze(-1)
+
+        for part in list(self.untried):
+            verdict = crosses(functools.partial(result_with, part), inputs)
+            if verdict is not None:
+                self.untried.remove(part)
+            if verdict:
+                message = CROSSED.format(part=part, shape=tuple(inputs.shape))
+                warnings.warn(message, FilterWarning, stacklevel=2)
+
     def _context(
         self, state: FilterState, row: Observation, cycle: int, failed: Tensor | None
     ) -> Context:
-        inputs = None if row.inputs is None else row.inputs.to(state.ensemble.particles)
+        members = state.ensemble.particles
+        inputs = None if row.inputs is None else row.inputs.to(members)
         streams = RandomStreams(state.seed, cycle)
         return changed(
             self.blank,
@@ -128,11 +167,14 @@ class Cycler:
             streams=streams,
             memory=state.memory,
             failed=failed,
-            time=row.time,
+            time=for_models(row.time, members) if isinstance(row.time, Tensor) else row.time,
         )
 
     def _leg(self, past: PastRow, context: Context, members: Tensor) -> Leg:
-        transition = Transition(self.dynamics, past.start, past.row.time, context.child("dynamics"))
+        start, end = past.start, past.row.time
+        if isinstance(start, Tensor) or isinstance(end, Tensor):
+            start, end = for_models(start, members), for_models(end, members)
+        transition = Transition(self.dynamics, start, end, context.child("dynamics"))
         bound, informed = bind(
             self.likelihood, past.row, context, lambda: present(self.described, members)
         )

@@ -42,7 +42,7 @@ def run_to_pandas(run: Contents, names: Sequence[str] | None = None) -> pd.DataF
     """
     labels, batch = _labels(run, names), run.state.ensemble.batch_shape
     rows, *entries = np.indices((len(run.times), *batch)).reshape(1 + len(batch), -1)
-    columns: dict[str, Any] = {"time": run.times.numpy()[rows]}
+    columns: dict[str, Any] = {"time": _times_by_entry(run).ravel()}
     columns.update(zip(_batch_dimensions(run), entries, strict=True))
     index = list(columns)
     if run.dates is not None:
@@ -63,14 +63,18 @@ def run_to_pandas(run: Contents, names: Sequence[str] | None = None) -> pd.DataF
 
 
 def run_to_xarray(run: Contents, names: Sequence[str] | None = None) -> xr.Dataset:
-    """Every kept result over `time`, `entry`, `quantile`, `member`, `component` and `sensor`."""
+    """Every kept result over `time`, `entry`, `quantile`, `member`, `component` and `sensor`.
+
+    Padded series run over `cycle`, and have their times as a coordinate.
+    """
     require("xarray", "xarray", "to_xarray")
     import xarray as xr
 
-    batch = _batch_dimensions(run)
+    batch, rows = _batch_dimensions(run), "time" if run.times.ndim == 1 else "cycle"
+    times = run.times.numpy().copy() if rows == "time" else ((rows, *batch), _times_by_entry(run))
     coordinates: dict[str, Any] = {
-        "time": run.times.numpy().copy(),
-        "cycle": ("time", _cycles(run)),
+        "time": times,
+        "cycle": (rows, _cycles(run)),
         **_labels(run, names),
         **dict(zip(batch, map(np.arange, run.state.ensemble.batch_shape), strict=True)),
     }
@@ -78,11 +82,11 @@ def run_to_xarray(run: Contents, names: Sequence[str] | None = None) -> xr.Datas
         dates = pd.Index(run.dates)
         if isinstance(dates, pd.DatetimeIndex) and dates.tz is not None:
             dates = dates.tz_convert(None)  # UTC: netCDF has no time zones
-        coordinates["date"] = ("time", dates.to_numpy())
+        coordinates["date"] = (rows, dates.to_numpy())
     if any("quantile" in RESULTS[name].dimensions for name in run.results):
         coordinates["quantile"] = list(run.quantile_levels)
     variables = {
-        name: (("time", *batch, *RESULTS[name].dimensions), values.copy())
+        name: ((rows, *batch, *RESULTS[name].dimensions), values.copy())
         for name, values in _results(run)
     }
     if run.state.failures:
@@ -126,6 +130,11 @@ def _component_names(run: Contents, names: Sequence[str] | None) -> list[str]:
 def _batch_dimensions(run: Contents) -> tuple[str, ...]:
     count = len(run.state.ensemble.batch_shape)
     return ("entry",) if count == 1 else tuple(f"entry_{index}" for index in range(count))
+
+
+def _times_by_entry(run: Contents) -> np.ndarray:
+    batch = run.state.ensemble.batch_shape
+    return np.moveaxis(run.times.movedim(0, -1).expand(*batch, -1).numpy(), -1, 0).copy()
 
 
 def _cycles(run: Contents) -> np.ndarray:

@@ -3,12 +3,14 @@
 import re
 from dataclasses import replace
 
+import torch
 from torch import Tensor
 
 from torch_etpf.core.assembly import select_entries
 from torch_etpf.core.checks import broadcasts_to
 from torch_etpf.core.ensemble import Ensemble
 from torch_etpf.core.errors import NoGaussianFormError, NumericalError
+from torch_etpf.core.times import Time
 from torch_etpf.filtering.state import Failure, FilterState, failed_entries
 
 # How PyTorch and NumPy refuse a parameter of a distribution.
@@ -19,7 +21,7 @@ _DECLARE = (
 )
 
 
-def with_failures(state: FilterState, error: NumericalError, time: float) -> FilterState | None:
+def with_failures(state: FilterState, error: NumericalError, time: Time) -> FilterState | None:
     """`state` with the error's entries marked as failed, or None if it names no new one."""
     batch = state.ensemble.batch_shape
     if error.entries is None or not broadcasts_to(error.entries.shape, batch):
@@ -28,7 +30,8 @@ def with_failures(state: FilterState, error: NumericalError, time: float) -> Fil
     if (known := failed_entries(state)) is not None:
         new = new & ~known
     entries = [tuple(entry) for entry in new.nonzero().tolist()]
-    failures = [Failure(entry, state.cycle + 1, time, str(error)) for entry in entries]
+    times = torch.as_tensor(time, dtype=torch.float64, device="cpu").expand(batch)
+    failures = [Failure(one, state.cycle + 1, float(times[one]), str(error)) for one in entries]
     return replace(state, failures=(*state.failures, *failures)) if failures else None
 
 
@@ -42,9 +45,10 @@ def with_stand_ins(ensemble: Ensemble, failed: Tensor) -> Ensemble:
     return select_entries(failed, stand_in, ensemble)
 
 
-def locate(error: BaseException, cycle: int, time: float) -> None:
+def locate(error: BaseException, cycle: int, time: Time) -> None:
     """Add the cycle and the time to an error's message."""
-    where = f"cycle {cycle}, t={time:.10g}"
+    first, last = (time.min(), time.max()) if isinstance(time, Tensor) else (time, time)
+    where = f"cycle {cycle}, t={first:.10g}" + ("" if first == last else f" to {last:.10g}")
     plain = type(error) in (ValueError, RuntimeError, NumericalError, NoGaussianFormError)
     if plain and len(error.args) == 1:
         advice = _DECLARE if _OUT_OF_SUPPORT.search(str(error)) else ""

@@ -1,7 +1,6 @@
 """The filter and its time loop."""
 
 import contextlib
-import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from typing import Any, Literal
@@ -12,9 +11,10 @@ from torch import nn
 from torch_etpf.core.checks import checked_module
 from torch_etpf.core.components import Components, declared_layout
 from torch_etpf.core.ensemble import Ensemble
-from torch_etpf.core.observations import Observation, Observations, checked_times
+from torch_etpf.core.observations import Observation, Observations, without_data
 from torch_etpf.core.streams import checked_seed
-from torch_etpf.filtering.checks import check_call, check_row
+from torch_etpf.core.times import Time, checked_time, for_models
+from torch_etpf.filtering.checks import check_call, for_every_series
 from torch_etpf.filtering.cycle import Cycle
 from torch_etpf.filtering.cycling import Cycler
 from torch_etpf.filtering.declared import check_declared, check_gaps
@@ -66,28 +66,27 @@ class Filter(Placed):
         # Applied at each call, so that `analysis` stays the user's own and can be replaced.
         self._scheme_for: Callable[[nn.Module], Scheme] = as_scheme
 
-    def init(self, ensemble_or_particles: Any, time: float = 0.0, seed: Any = 0) -> FilterState:
+    def init(self, ensemble_or_particles: Any, time: Any = 0.0, seed: Any = 0) -> FilterState:
         """The state before the first cycle.
 
         Args:
             ensemble_or_particles: An `Ensemble`, or members of shape `(*batch, M, N)`.
-            time: The time at which they hold.
+            time: The time at which they hold: one, or one per batch entry.
             seed: The source of every random number: one, or one per batch entry.
         """
         ensemble = ensemble_or_particles
         if not isinstance(ensemble, Ensemble):
             ensemble = Ensemble(ensemble)
         check_declared(self._layout, ensemble.particles, "the first ensemble")
-        if not math.isfinite(time):
-            raise ValueError(f"time must be finite, not {time}.")
-        return FilterState(ensemble, float(time), 0, checked_seed(seed, ensemble.batch_shape))
+        time = _first_time(time, ensemble)
+        return FilterState(ensemble, time, 0, checked_seed(seed, ensemble.batch_shape))
 
     def step(
         self, state: FilterState, observation: Observation, *, on_failure: OnFailure = "raise"
     ) -> tuple[FilterState, Cycle]:
         """One cycle, for live data: forecast to the observation's time, then analyse."""
         check_call(state, observation, Observation, on_failure)
-        check_row(observation, state.ensemble)
+        state = for_every_series(state, observation)
         cycler = self._cycler(state, on_failure)
         try:
             after, cycle = cycler(state, observation)
@@ -112,7 +111,7 @@ class Filter(Placed):
         cycle as its attribute `run`.
 
         Args:
-            state: From `init`, or from an earlier run.
+            state: From `init`, or from an earlier run. One first ensemble serves a whole batch.
             observations: The series.
             callbacks: Each is called as `callback(state, cycle)` after every cycle. Its `flush`
                 method, if it has one, is called when the loop ends.
@@ -124,7 +123,7 @@ class Filter(Placed):
         check_call(state, observations, Observations, on_failure)
         check_gaps(self._layout, observations)
         if len(observations):
-            check_row(observations[0], state.ensemble)
+            state = for_every_series(state, observations[0])
         callbacks = [callbacks] if callable(callbacks) else list(callbacks)
         direct = getattr(self.likelihood, "operator", ...) is None
         if direct:
@@ -161,12 +160,13 @@ class Filter(Placed):
     ) -> Run:
         """Forecast from `state` to each of `times`, without observations.
 
+        Times `(T, *batch)` give each entry its own, as in `state.time + torch.tensor([[1], [2]])`.
         Unless `keep` is given, the run also has the predictions of y where they are cheap: with at
         most 64 sensors in the whole batch, and no `BlackBox` in the likelihood. Any that fails or
         is not finite is left out. Name them in `keep` to get them, or an error, in every case.
         """
-        times = checked_times(times)
-        nothing = Observations(times, torch.full_like(times, torch.nan), inputs=inputs)
+        check_call(state, None, type(None), "raise")
+        nothing = without_data(times, state.ensemble.batch_shape, inputs)
         run = self(state, nothing, keep=keep, quantiles=quantiles)
         return run if run.innovation is None else replace(run, innovation=None)
 
@@ -182,6 +182,15 @@ class Filter(Placed):
         return Cycler(
             self.dynamics, self.likelihood, scheme, layout, size, on_failure == "continue"
         )
+
+
+def _first_time(given: Any, ensemble: Ensemble) -> Time:
+    time = checked_time(given)
+    if not torch.as_tensor(time, dtype=torch.float64).isfinite().all():
+        raise ValueError(f"time must be finite, not {given}.")
+    if isinstance(time, float) or time.numel() == 1:
+        return float(time)
+    return for_models(time, ensemble.particles)[..., 0, 0].cpu()
 
 
 def _check_order(components: Sequence[str] | None, sensors: Sequence[str] | None) -> None:

@@ -32,7 +32,7 @@ class Run:
     entry from the cycle in which that failed.
 
     Attributes:
-        times: `(T,)`.
+        times: `(T,)`, or `(T, batch)` for padded series.
         state: The state after the last cycle.
         mean: The analysis mean, `(T, *batch, N)`.
         variance: The analysis variance, `(T, *batch, N)`.
@@ -144,7 +144,7 @@ class Run:
         predicts = any(name in PREDICTIONS for name in shared)
         dated = all(run.dates is not None for run in filled)
         return cls(
-            torch.cat([run.times for run in filled]),
+            _joined_times([run.times for run in filled]),
             runs[-1].state,
             **joined,
             quantile_levels=first.quantile_levels,
@@ -228,6 +228,15 @@ def _alike(kept: list[dict[str, Tensor]]) -> list[dict[str, Tensor]]:
             if "predicted_mean" in one and "innovation" not in one:  # a forecast
                 one["innovation"] = torch.full_like(one["predicted_mean"], torch.nan)
     return kept
+
+
+def _joined_times(parts: list[Tensor]) -> Tensor:
+    """Shared times are repeated for each entry, if any part has times for each."""
+    batch = torch.broadcast_shapes(*(part.shape[1:] for part in parts))
+    shaped = [
+        part.view(len(part), *[1] * (1 + len(batch) - part.ndim), *part.shape[1:]) for part in parts
+    ]
+    return torch.cat([part.expand(-1, *batch) for part in shaped])
 
 
 def _export() -> ModuleType:

@@ -12,9 +12,10 @@ from torch_etpf.core.checks import check_device, parse_destination
 from torch_etpf.core.ensemble import Ensemble
 from torch_etpf.core.observations import Observation, row_tensors
 from torch_etpf.core.streams import Seed, checked_seed
+from torch_etpf.core.times import Time, checked_time
 from torch_etpf.io.stored import PathLike, load_record, save_record
 
-_KIND, _VERSION = "filter state", 1
+_KIND, _VERSION = "filter state", 2
 
 
 @dataclass(frozen=True)
@@ -30,7 +31,7 @@ class Failure:
 class PastRow(NamedTuple):
     """A row and the time from which it was forecast: what it takes to run its leg again."""
 
-    start: float
+    start: Time
     row: Observation
 
     def mapped(self, change: Callable[[Tensor], Tensor]) -> "PastRow":
@@ -63,7 +64,7 @@ class FilterState:
 
     Attributes:
         ensemble: The members. A failed batch entry keeps its last good ones.
-        time: The time at which they hold.
+        time: The time at which they hold. After padded series each entry has its own, `(*batch,)`.
         cycle: The number of cycles done.
         seed: One seed, or one per batch entry.
         memory: What the layers keep between cycles.
@@ -75,7 +76,7 @@ class FilterState:
     """
 
     ensemble: Ensemble
-    time: float = 0.0
+    time: Any = 0.0
     cycle: int = 0
     seed: Seed = 0
     memory: Mapping[str, Tensor] = field(default_factory=dict)
@@ -126,7 +127,10 @@ class FilterState:
 
     def save(self, path: PathLike) -> None:
         """Write the state atomically. A run resumed from it equals the whole run bit for bit."""
-        save_record(path, _KIND, _VERSION, self.to_dict())
+        # Version 2 added a time for each entry. Without one, older releases can read the file.
+        times = [self.time, *(past.start for past in self.recent)]
+        version = _VERSION if any(isinstance(time, Tensor) for time in times) else 1
+        save_record(path, _KIND, version, self.to_dict())
 
     @classmethod
     def load(cls, path: PathLike, *, device: torch.device | str = "cpu") -> "FilterState":
@@ -167,7 +171,7 @@ class FilterState:
         recent = map(dict, record.get("recent", ()))
         return cls(
             ensemble,
-            float(record["time"]),
+            checked_time(record["time"]),
             int(record["cycle"]),
             checked_seed(record["seed"], ensemble.batch_shape),
             dict(record["memory"]),

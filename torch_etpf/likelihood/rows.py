@@ -1,15 +1,19 @@
 """Binding any likelihood to one row of observations."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torch_etpf.core.callables import accepts
+from torch_etpf.core.callables import accepts, row_keywords
 from torch_etpf.core.context import Context
 from torch_etpf.core.observations import Observation
+from torch_etpf.core.times import Time, check_as_alone, telling_entries, trial
 from torch_etpf.likelihood.bound import BoundLikelihood, checked_bound, only_in
+from torch_etpf.likelihood.gaussian import GaussianLikelihood
+from torch_etpf.likelihood.general import DensityLikelihood, DistributionLikelihood
 from torch_etpf.likelihood.observed import informed_entries, present_components
 
 
@@ -27,12 +31,46 @@ def bind(
     informed = informed_entries(present_components(values))
     if informed is not None and not informed.any():
         return None, informed
-    bound = _given(likelihood, row, values, context.inputs)
-    if informed is None or _bears_missing_rows(bound, members):
-        return bound, informed
-    # NaN would reach the gradients, so the entries without data borrow another's, at the power 0.
-    values = torch.where(informed.unsqueeze(-1), values, values[informed][0].detach())
-    return only_in(_given(likelihood, row, values, context.inputs), informed), informed
+    time = context.time if isinstance(row.time, Tensor) else row.time
+
+    def given(time: Time) -> BoundLikelihood:
+        bound = _given(likelihood, row, values, time, context.inputs)
+        if informed is None or _bears_missing_rows(bound, members):
+            return bound
+        # NaN would reach the gradients, so entries without data borrow another's, at the power 0.
+        filled = torch.where(informed.unsqueeze(-1), values, values[informed][0].detach())
+        return only_in(_given(likelihood, row, filled, time, context.inputs), informed)
+
+    bound = given(time)
+    if isinstance(time, Tensor) and may_use_time(likelihood):
+        _check_own_times(given, bound, time, members().detach(), informed)
+    return bound, informed
+
+
+def may_use_time(likelihood: Any) -> bool:
+    """False for a built-in likelihood none of whose functions declares `time`."""
+    if type(likelihood) not in (GaussianLikelihood, DistributionLikelihood, DensityLikelihood):
+        return True
+    parts = (getattr(likelihood, name, None) for name in ("operator", "family", "log_density"))
+    return any(part is not None and "time" in row_keywords(part) for part in parts)
+
+
+def _check_own_times(
+    given: Callable[[Time], BoundLikelihood],
+    bound: BoundLikelihood,
+    time: Tensor,
+    members: Tensor,
+    informed: Tensor | None,
+) -> None:
+    def scores(bound: Callable[[], BoundLikelihood]) -> Tensor | None:
+        return trial(lambda: bound().log_prob(members).unsqueeze(-1), members.device)
+
+    together = scores(lambda: bound)
+    for entry in telling_entries(
+        None if informed is None else informed.expand(time.shape[:-2]), time
+    ):
+        alone = scores(functools.partial(given, float(time.flatten()[entry])))
+        check_as_alone(together, alone, entry, "likelihood")
 
 
 @torch.no_grad()
@@ -46,17 +84,17 @@ def _bears_missing_rows(bound: BoundLikelihood, members: Callable[[], Tensor]) -
 
 
 def _given(
-    likelihood: Any, row: Observation, values: Tensor, inputs: Tensor | None
+    likelihood: Any, row: Observation, values: Tensor, time: Time, inputs: Tensor | None
 ) -> BoundLikelihood:
     if row.variance is None and row.covariance is None:
-        return checked_bound(likelihood.given(values, row.time, inputs))
+        return checked_bound(likelihood.given(values, time, inputs))
     errors = {
         name: own for name in ("variance", "covariance") if (own := getattr(row, name)) is not None
     }
-    if not accepts(likelihood.given, values, row.time, inputs, **errors):
+    if not accepts(likelihood.given, values, time, inputs, **errors):
         name = next(iter(errors))
         raise ValueError(
             f"The rows have their own {name}, but {type(likelihood).__name__}.given takes no "
             f"{name}=, as that of GaussianLikelihood does."
         )
-    return checked_bound(likelihood.given(values, row.time, inputs, **errors))
+    return checked_bound(likelihood.given(values, time, inputs, **errors))

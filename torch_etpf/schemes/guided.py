@@ -19,6 +19,7 @@ from torch_etpf.core.errors import NoGaussianFormError
 from torch_etpf.core.law import GaussianLaw
 from torch_etpf.core.layout import Layout
 from torch_etpf.core.memory import check_memory
+from torch_etpf.core.move import resting_entries
 from torch_etpf.core.ranges import limits, reflected
 from torch_etpf.likelihood.bound import BoundLikelihood
 from torch_etpf.likelihood.exact import exact_gaussian
@@ -68,6 +69,14 @@ class Guided(Scheme):
         return described_by(self.analysis, layout, size)
 
     def _update(self, forecast: Ensemble, bound: BoundLikelihood, context: Context) -> Update:
+        update = self._guided(forecast, bound, context)
+        assert context.move is not None
+        resting, informed = resting_entries(context.move), bound.informed_entries()
+        if not (resting if informed is None else resting & informed.to(resting)).any():
+            return update
+        return select_updates(resting, self.analysis(forecast, bound, context), update, context)
+
+    def _guided(self, forecast: Ensemble, bound: BoundLikelihood, context: Context) -> Update:
         split = None if context.move is None else context.move.split()
         if split is None:
             raise ValueError(

@@ -13,8 +13,9 @@ from torch_etpf.core.context import Context
 from torch_etpf.core.copies import changed
 from torch_etpf.core.ensemble import Ensemble
 from torch_etpf.core.law import GaussianLaw
-from torch_etpf.core.move import Move
+from torch_etpf.core.move import Move, open_variance
 from torch_etpf.core.observations import Observation
+from torch_etpf.core.times import for_models
 from torch_etpf.dynamics.transition import Transition
 from torch_etpf.likelihood.bound import BoundLikelihood
 from torch_etpf.likelihood.operator import Operator
@@ -96,11 +97,12 @@ class Leg:
             move = move and move_on_a_line(move, prior, angles)
         members, inputs = ensemble.particles, self.row.inputs
         # The noise has been added only to members that are the state at the row's time.
-        variance = functools.partial(self.transition.added_variance, members)
+        variance = functools.partial(self._added_variance, members, move)
+        time = self.row.time
         context = changed(
             context,
             inputs=None if inputs is None else inputs.to(members),
-            time=self.row.time,
+            time=for_models(time, members) if isinstance(time, Tensor) else time,
             move=move,
             noise_variance=variance if bound is self.likelihood else None,
         )
@@ -109,6 +111,10 @@ class Leg:
             return checked_update(analysis(prior, bound, context), ensemble, "An analysis")
 
         return where_informed(self._informed, update, ensemble, context)
+
+    def _added_variance(self, members: Tensor, move: Move | None) -> Tensor | float | None:
+        stated = self.transition.added_variance(members)
+        return open_variance(move) if stated is None and move is not None else stated
 
 
 def checked_update(update: Any, prior: Ensemble, source: str) -> Update:

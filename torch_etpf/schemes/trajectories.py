@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -11,7 +12,7 @@ from torch_etpf.core.context import Context
 from torch_etpf.core.ensemble import Ensemble
 from torch_etpf.core.law import GaussianLaw, padded
 from torch_etpf.core.layout import Layout, of_trajectories
-from torch_etpf.core.move import Move, Split
+from torch_etpf.core.move import Move, Split, open_variance
 from torch_etpf.dynamics.open_noise import Draws
 from torch_etpf.dynamics.transition import Transition
 from torch_etpf.schemes.base import Scheme
@@ -78,11 +79,21 @@ class _Shifting(Transition):
             particles[..., : self._size], draw if callable(draws) else draws
         )
         members = torch.cat([newest.members, older], -1)
-        return replace(newest, origin=particles, members=members, split=split)
+        return replace(
+            newest,
+            origin=particles,
+            members=members,
+            split=split,
+            _variance=lambda: self._for_all(open_variance(newest), particles),
+        )
 
     def added_variance(self, particles: Tensor) -> Tensor | float | None:
-        # The earlier states got as much noise in their own cycles.
-        added = self._transition.added_variance(particles[..., : self._size])
+        return self._for_all(
+            self._transition.added_variance(particles[..., : self._size]), particles
+        )
+
+    def _for_all(self, added: Any, particles: Tensor) -> Any:
+        """The earlier states got as much noise in their own cycles."""
         if isinstance(added, Tensor) and added.shape[-1:] > (1,):
             return added.tile(particles.shape[-1] // self._size)
         return added

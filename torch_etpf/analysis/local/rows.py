@@ -7,10 +7,11 @@ from typing import Any
 import torch
 
 from torch_etpf.analysis.local.neighbours import Neighbours
-from torch_etpf.core.callables import accepts, declared_keywords, with_row
+from torch_etpf.core.callables import accepts, declared_keywords, row_keywords, with_row
 from torch_etpf.core.context import Context
 from torch_etpf.core.ensemble import Ensemble
 from torch_etpf.core.errors import FilterWarning
+from torch_etpf.core.times import OneTimeOnlyError, is_per_entry
 from torch_etpf.likelihood.observed import ObservedLikelihood
 
 _SHARED = (
@@ -34,6 +35,8 @@ def checked_function(taper: Callable[..., Any]) -> Callable[..., Any]:
 def lists_of_row(taper: Callable[..., Any], batch: torch.Size, context: Context) -> Neighbours:
     """The lists of the taper that a function gives for the context's row."""
     inputs = None if context.inputs is None else context.inputs.clone()
+    if is_per_entry(context.time) and "time" in row_keywords(taper, 0):
+        raise OneTimeOnlyError("A taper that moves with the time needs one time for all entries.")
     try:
         found = with_row(taper, context.time, inputs, after=0, asker="taper")()
         return Neighbours.of(found, padded=True)

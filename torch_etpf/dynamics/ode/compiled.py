@@ -33,12 +33,15 @@ def compiled_stepper(
     field: Any,
     like: Tensor,
     method: str,
-    step: float,
-    count: int,
+    step: float | list[float],
+    count: int | list[int],
     rtol: float | None,
     context: Context,
 ) -> Callable[[Tensor, float], Tensor] | None:
-    """A function that takes `count` steps, or None where torchdiffeq must take them."""
+    """A function that takes `count` steps, or None where torchdiffeq must take them.
+
+    Lists give each batch entry its own.
+    """
     # A subclass may change the equations, so it does not inherit the twin.
     offer, rule = vars(type(field)).get("_twin"), _METHODS.get(method)
     if offer is None or rule is None or not like.is_cpu or like.dtype not in TOLERANCE:
@@ -48,21 +51,22 @@ def compiled_stepper(
     if torch.is_grad_enabled() and any(getattr(v, "requires_grad", False) for v in sources):
         return None
     kernel, coefficients = twin.load(), _coefficient_rows(twin, like)
-    tolerance = rtol or TOLERANCE[like.dtype]
+    tolerance, parts = rtol or TOLERANCE[like.dtype], [(slice(None), coefficients, step, count)]
+    if isinstance(step, list) and isinstance(count, list):
+        entries = [slice(entry, entry + 1) for entry in range(len(step))]
+        rows = [coefficients[entry] if len(coefficients) > 1 else coefficients for entry in entries]
+        parts = list(zip(entries, rows, step, count, strict=True))
 
     def advance(particles: Tensor, start: float) -> Tensor:
         members = np.array(particles.numpy(force=True), dtype=np.float64, order="C")
         unsolved = np.zeros(particles.shape[:-2], dtype=np.bool_)
-        any_unsolved = kernel(
-            members.reshape(unsolved.size, *members.shape[-2:]),
-            coefficients,
-            (rule, step, count, tolerance, MAX_ITERATIONS),
-            unsolved.reshape(-1),
-        )
-        if any_unsolved:
+        flat, flags = members.reshape(unsolved.size, *members.shape[-2:]), unsolved.reshape(-1)
+        for part, own, *steps in parts:
+            kernel(flat[part], own, (rule, *steps, tolerance, MAX_ITERATIONS), flags[part])
+        if flags.any():
             entries = torch.from_numpy(unsolved) & ~failed_mask(context, particles)
             if entries.any():
-                raise not_converged(f"{method} step", step, entries)
+                raise not_converged(f"{method} step", float(np.max(step)), entries)
         moved = torch.from_numpy(members)
         return moved if particles.dtype == torch.float64 else moved.to(particles.dtype)
 

@@ -2,17 +2,19 @@
 
 import functools
 from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.utils.checkpoint import checkpoint
 
 from torch_etpf.core.checks import check_choice, checked_positive
-from torch_etpf.core.context import Context, brought_back
-from torch_etpf.core.copies import changed
+from torch_etpf.core.context import Context
 from torch_etpf.core.ranges import limits
+from torch_etpf.core.times import OneTimeOnlyError, Time, is_per_entry
 from torch_etpf.dynamics.calls import Caller, Field, checked_members, failed_mask
-from torch_etpf.dynamics.noise import GaussianNoise, checked_noise
+from torch_etpf.dynamics.gaps import Gaps
+from torch_etpf.dynamics.noise import Advance, GaussianNoise, checked_noise, diffuses, noisy_steps
 from torch_etpf.dynamics.ode.compiled import compiled_stepper
 from torch_etpf.dynamics.ode.integration import (
     ADAPTIVE_METHODS,
@@ -20,9 +22,8 @@ from torch_etpf.dynamics.ode.integration import (
     IMPLICIT_ADAMS,
     Integration,
 )
+from torch_etpf.dynamics.ode.uneven import OwnSteps
 from torch_etpf.dynamics.steps import checked_gap, count_steps, inner_times
-
-Stepper = Callable[[Tensor, float], Tensor]
 
 
 class ODEDynamics(nn.Module):
@@ -31,11 +32,12 @@ class ODEDynamics(nn.Module):
     Args:
         vector_field: A module or function of the time `t`, a float64 scalar tensor, and the
             members `x`, `(*batch, M, N)`. It may declare `inputs=` to get the row's known inputs,
-            and `context=` to draw its own noise with `context.normal`.
+            and `context=`. Noise belongs in `GaussianNoise(diffusion=)`: draws in a field are
+            averaged over a method's stages, and shrink with the step.
         step_size: The longest step. A gap is cut into the fewest equal steps that are no longer.
             An adaptive method needs none.
         method: Any torchdiffeq method, or `"implicit_midpoint"`, the rule of Reich (2013).
-        noise: Added after each forecast.
+        noise: Added after each forecast, or after every step if it has a diffusion.
         noise_interval: Add the noise at least this often within a forecast.
         adjoint: Save memory by solving the adjoint equation in the backward pass. The gradient
             is then as accurate as the method, and no longer exact for the computed steps.
@@ -74,47 +76,95 @@ class ODEDynamics(nn.Module):
             raise ValueError(conflict)
 
     def forward(
-        self, particles: Tensor, start: float, end: float, context: Context | None = None
+        self, particles: Tensor, start: Time, end: Time, context: Context | None = None
     ) -> Tensor:
         """The members, `(*batch, M, N)`, moved from `start` to `end`."""
-        particles, start, end = checked_members(particles), float(start), float(end)
+        particles, context = checked_members(particles), context or Context()
+        if is_per_entry(start, end):
+            return self._with_own_times(particles, Gaps(start, end, particles), context)
+        start, end = float(start), float(end)
         if particles.ndim == 1:
             return self.forward(particles.unsqueeze(0), start, end, context).squeeze(0)
         gap = checked_gap(start, end)
         if gap == 0:
             return particles
-        context, noise = context or Context(), self.noise
-        stretches = count_steps(start, end, self.noise_interval) if self.noise_interval else 1
-        count = count_steps(start, end, self.step_size * stretches) if self.step_size else 1
-        duration = gap / stretches
+        stretches, count = self._cut(start, end)
+        duration, step = gap / stretches, noisy_steps(self.noise, context, particles)
+        advance: Advance | None = None
         for index in range(stretches):
             # A learned noise brings in a gradient, which ends the compiled stepper's turn.
-            if index == 0 or particles.requires_grad:
-                advance = self._stepper(particles, (start, end), duration, count, context)
-            particles = brought_back(advance(particles, start + index * duration), context)
-            if noise is not None:
-                after = changed(context, time=start + (index + 1) * duration)
-                particles = noise(particles, duration, after)
+            if advance is None or (
+                particles.requires_grad and not isinstance(advance, Integration)
+            ):
+                advance = self._compiled(particles, duration / count, count, context) or replace(
+                    self._integration(particles, context),
+                    window=self._window(start, end, duration / count, particles),
+                    duration=duration,
+                    count=count,
+                )
+            particles = step(advance, particles, start + index * duration, duration)
         return particles
 
-    def noise_variance(self, start: float, end: float, like: Tensor) -> Tensor | float | None:
+    def noise_variance(self, start: Time, end: Time, like: Tensor) -> Tensor | float | None:
         """The variance that `noise` adds over the gap, which broadcasts to `(*batch, N)`."""
         return None if self.noise is None else self.noise.added_variance(end - start, like)
 
     def extra_repr(self) -> str:
         return f"step_size={self.step_size}, method={self.method!r}"
 
-    def _stepper(
-        self, like: Tensor, gap: tuple[float, float], duration: float, count: int, context: Context
-    ) -> Stepper:
-        """A function of the members and a time in `gap` that moves them on by `duration`."""
-        if self.compiled:
-            stepper = compiled_stepper(
-                self.vector_field, like, self.method, duration / count, count, self.rtol, context
+    def _with_own_times(self, particles: Tensor, gaps: Gaps, context: Context) -> Tensor:
+        stretches, counts = zip(*gaps.each(self._cut), strict=True)
+        if "context" in self._caller.keywords and max(stretches + counts) > 1:
+            raise OneTimeOnlyError("A vector field that draws noise needs one gap for all entries.")
+        durations = [gap / number for gap, number in zip(gaps.lengths, stretches, strict=True)]
+        steps = [duration / count for duration, count in zip(durations, counts, strict=True)]
+        windows = zip(
+            *gaps.each(functools.partial(self._window, like=particles), steps), strict=True
+        )
+        earliest, latest = map(gaps.column, windows)
+        duration, total = gaps.column(durations), gaps.column(stretches)
+        integration = self._integration(particles, context, gaps.within)
+        step = noisy_steps(self.noise, context, particles, gaps.within)
+        for index in range(max(stretches) if any(steps) else 0):
+            left = [
+                count if index < number and size else 0
+                for count, number, size in zip(counts, stretches, steps, strict=True)
+            ]
+            advance = self._compiled(particles, steps, left, context) or OwnSteps(
+                integration, gaps, steps, left, (earliest, latest)
             )
-            if stepper is not None:
-                return stepper
-        field = self._caller.bind(self.vector_field, context, like)
+            time = gaps.start + (total - 1).clamp_max(index) * duration
+            particles = step(advance, particles, time, duration * (total > index))
+        return particles
+
+    def _cut(self, start: float, end: float) -> tuple[int, int]:
+        """The number of stretches that each end in noise, and that of the steps in each."""
+        interval = self.noise_interval
+        if diffuses(self.noise):
+            return count_steps(start, end, min(filter(None, (interval, self.step_size)))), 1
+        stretches = count_steps(start, end, interval) if interval else 1
+        return stretches, count_steps(
+            start, end, self.step_size * stretches
+        ) if self.step_size else 1
+
+    def _window(self, start: float, end: float, step: float, like: Tensor) -> tuple[float, float]:
+        # These never ask about a step's end, so their fields may look up its exact start.
+        if self.method in ("euler", "midpoint"):
+            return start, end
+        return inner_times(start, end, step, like.dtype != torch.float64)
+
+    def _compiled(self, like: Tensor, step: Any, count: Any, context: Context) -> Advance | None:
+        if not self.compiled:
+            return None
+        return compiled_stepper(
+            self.vector_field, like, self.method, step, count, self.rtol, context
+        )
+
+    def _integration(
+        self, like: Tensor, context: Context, times: Tensor | None = None
+    ) -> Integration:
+        """All that it takes to integrate the field, but for the times."""
+        field = self._caller.bind(self.vector_field, context, like, times)
         sources = None
         if (self.adjoint or self.checkpoint) and isinstance(self.vector_field, nn.Module):
             field = _pinned(field, self.vector_field)
@@ -123,30 +173,22 @@ class ODEDynamics(nn.Module):
         if self.adjoint:
             sources = _tensors(self.vector_field)
             sources += [] if context.inputs is None else [context.inputs]
-        recompute = self.checkpoint and torch.is_grad_enabled()
-        # These never ask about a step's end, so their fields may look up its exact start.
-        if self.method not in ("euler", "midpoint"):
-            gap = inner_times(*gap, duration / count, like.dtype != torch.float64)
-        integration = Integration(
+        return Integration(
             field=field,
-            window=gap,
             method=self.method,
-            duration=duration,
-            count=count,
             rtol=self.rtol,
             atol=self.atol,
             failed=failed_mask(context, like),
-            recompute=recompute,
+            recompute=self.checkpoint and torch.is_grad_enabled(),
             adjoint_sources=sources,
         )
-        if recompute:
-            return functools.partial(checkpoint, integration, use_reentrant=False)
-        return integration
 
     def _conflict(self) -> str | None:
         """Why the settings cannot work together, if they cannot."""
         if self.step_size is None and self.method in FIXED_METHODS:
             return f"The method {self.method!r} needs a step_size."
+        if diffuses(self.noise) and self.step_size is None and self.noise_interval is None:
+            return "A diffusion is added at every step, so it needs a step_size."
         if self.noise_interval is not None and self.noise is None:
             return "noise_interval needs a noise. Pass noise=GaussianNoise(...)."
         if self.adjoint and self.checkpoint:

@@ -1,12 +1,14 @@
 """One noiseless stretch of an ODE, through torchdiffeq."""
 
 import functools
+import math
 from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+from torch.utils.checkpoint import checkpoint
 from torchdiffeq import odeint
 
 from torch_etpf.dynamics.calls import Field
@@ -34,22 +36,27 @@ class Integration:
     Attributes:
         window: The earliest and the latest time that the field is given.
         failed: The batch entries whose results are discarded.
-        recompute: Whether the caller checkpoints this stretch.
+        recompute: Whether to repeat this stretch in the backward pass, and keep no graph.
         adjoint_sources: With the adjoint method, tensors on which the field may depend.
     """
 
     field: Field
-    window: tuple[float, float]
     method: str
-    duration: float
-    count: int
     rtol: float | None
     atol: float | None
     failed: Tensor
     recompute: bool
     adjoint_sources: list[Tensor] | None
+    window: tuple[float, float] = (-math.inf, math.inf)
+    duration: float = 1.0
+    count: int = 1
 
     def __call__(self, particles: Tensor, start: float) -> Tensor:
+        if self.recompute:
+            return checkpoint(self._integrated, particles, start, use_reentrant=False)
+        return self._integrated(particles, start)
+
+    def _integrated(self, particles: Tensor, start: float) -> Tensor:
         adaptive = self.method in ADAPTIVE_METHODS
 
         def field(elapsed: Tensor, x: Tensor) -> Tensor:

@@ -4,14 +4,17 @@ import contextlib
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torch_etpf.core.angles import centre_of
 from torch_etpf.core.context import Context
+from torch_etpf.core.copies import changed
 from torch_etpf.core.global_generators import seeded_globally
 from torch_etpf.core.streams import RandomStreams
+from torch_etpf.core.times import for_models, groups
 from torch_etpf.filtering.cycle import Cycle
 from torch_etpf.filtering.observer import Observer
 from torch_etpf.filtering.scoring.draws import draws_each, gaussian_draws, one_each
@@ -21,6 +24,7 @@ from torch_etpf.likelihood.bound import checked_bound
 from torch_etpf.likelihood.bound_gaussian import CorrelatedGaussian
 from torch_etpf.likelihood.observed import ObservedLikelihood
 from torch_etpf.likelihood.padding import on_untied
+from torch_etpf.likelihood.rows import may_use_time
 
 # Components whose draws are held at once.
 _COLUMNS = 128
@@ -49,6 +53,42 @@ def predict(
     most: int | None = None,
 ) -> Prediction | None:
     """The named predictions, or None if there are more than `most` sensors."""
+    merged = None
+    for mask, one in _with_single_times(cycle, observer):
+        if (found := _predicted(one, observer, names, levels, most)) is None:
+            return None
+        if merged is not None:
+            results = {
+                name: value.where(
+                    mask.view(*mask.shape, *[1] * (value.ndim - 1 - mask.ndim)),
+                    merged.results[name],
+                )
+                for name, value in found.results.items()
+            }
+            found = Prediction(results, found.period, found.heavy_tailed or merged.heavy_tailed)
+        merged = found
+    return merged
+
+
+def _with_single_times(cycle: Cycle, observer: Observer) -> Iterator[tuple[Any, Cycle]]:
+    """The cycle at each of its row's times that the likelihood can tell apart, after their mask."""
+    row, members = cycle.observation, cycle.forecast.particles
+    if not isinstance(row.time, Tensor):
+        yield None, cycle
+        return
+    for mask, (time,) in groups(members, for_models(row.time, members)):
+        yield mask, changed(cycle, observation=changed(row, time=time))
+        if not may_use_time(observer.likelihood):
+            return
+
+
+def _predicted(
+    cycle: Cycle,
+    observer: Observer,
+    names: Sequence[str],
+    levels: Sequence[float],
+    most: int | None,
+) -> Prediction | None:
     with _own_streams(cycle, observer) as context:
         members = observer.seen(cycle.forecast.particles)
         readings = readings_of(observer.likelihood, members, cycle.observation, context)
@@ -71,6 +111,7 @@ def reads_directly(cycle: Cycle, observer: Observer) -> bool:
     """Whether the law of each sensor is seen to depend on the component in its place alone."""
     if not observer.has_no_operator:
         return False
+    _, cycle = next(_with_single_times(cycle, observer))
 
     def is_separable(members: Tensor) -> bool:
         with _own_streams(cycle, observer) as context:

@@ -7,6 +7,7 @@ from typing import TypeVar
 from torch import Tensor
 
 from torch_etpf.core.errors import FilterWarning
+from torch_etpf.core.times import of_entry
 from torch_etpf.filtering.cycle import Cycle
 from torch_etpf.filtering.state import Doubts
 
@@ -30,7 +31,8 @@ def added(counts: tuple[Count, ...], more: Sequence[Count]) -> tuple[Count, ...]
 
 def when(cycle: Cycle, entry: int) -> str:
     which = f"in batch entry {entry} " if cycle.analysis.batch_shape.numel() > 1 else ""
-    return f"{which}at cycle {cycle.number}, t={cycle.observation.time:g}"
+    time = of_entry(cycle.observation.time, cycle.analysis.batch_shape, entry)
+    return f"{which}at cycle {cycle.number}, t={time:g}"
 
 
 def warned_of(doubts: Doubts, kind: str, message: str) -> Doubts:

@@ -12,6 +12,7 @@ from torch_etpf.analysis.weights import log_likelihoods
 from torch_etpf.core.assembly import rebatched
 from torch_etpf.core.context import Context, independent_draws
 from torch_etpf.core.ensemble import Ensemble
+from torch_etpf.core.move import resting_entries
 from torch_etpf.core.ranges import reflected
 from torch_etpf.schemes.default.split import Splitter
 from torch_etpf.schemes.default.survey import NEGLIGIBLE
@@ -69,8 +70,9 @@ def _guided(splitter: Splitter, sampler: NoiseSampler | None, context: Context) 
         (splitter.shares.transform > 0) & survey.gaussian & (survey.curvature.share < NEGLIGIBLE)
     )
     wanted = wanted & ~(survey.cramped | survey.cramped_after)
-    if not wanted.any() or survey.last_noise is None:
+    if not wanted.any() or survey.last_noise is None or survey.move is None:
         return
+    wanted = wanted & ~resting_entries(survey.move)
     (parents, law), forecast = survey.last_noise, survey.forecast
     guide = Guide(forecast.particles, survey.errors, survey.fit, law)
 

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torch_etpf.core.ensemble import unequally_weighted
+from torch_etpf.core.move import additive_entries
 from torch_etpf.schemes.default.shape import clearly_not_gaussian, shape_ratio
 from torch_etpf.schemes.default.survey import NEGLIGIBLE, Survey
 
@@ -63,7 +64,7 @@ def _shares(survey: Survey) -> Shares:
         )
     nonlinearity = torch.maximum(survey.nonlinearity.amax((-2, -1)), survey.curvature.share)
     if survey.move is not None and not survey.move.additive:
-        nonlinearity = whole
+        nonlinearity = nonlinearity.where(additive_entries(survey.move), 1.0)
     nonlinearity = _running(survey, "nonlinearity", nonlinearity, gaussian)
     share, ratio = _by_model(survey, nonlinearity), survey.recalled("shape")
     if (possible := gaussian & (share > 0)).any():
@@ -129,9 +130,10 @@ def _shape(survey: Survey) -> Tensor:
 def _by_shape(survey: Survey, ratio: Tensor) -> Tensor:
     """By how far the shape's ratio stands out from what sampling alone would give."""
     size, move, noise = survey.size, survey.move, torch.ones_like(ratio)
-    if move is not None and move.additive and not survey.context.local:
+    if move is not None and not survey.context.local:
         # Strata remove nearly all sampling error in one dimension, and ever less in more.
         stratified = (survey.noise_share.amin((-2, -1)) / _STRATIFYING_NOISE).clamp_max(1.0)
+        stratified = stratified if move.additive else stratified * additive_entries(move)
         noise = 1 - stratified * 2.0 ** (1 - size)
     third_moments = size * (size + 1) * (size + 2) / 6
     threshold = noise * (1 + 1 / math.sqrt(third_moments))

@@ -330,3 +330,22 @@ def test_a_sweep_of_parameters_over_padded_series():
 
     swept = likelihoods(rates.view(2, 1, 1, 1), members.expand(2, -1, -1, -1))
     torch.testing.assert_close(swept[:, 1], likelihoods(2.0, members))
+
+
+@pytest.mark.parametrize("own_rates", [False, True])
+@pytest.mark.parametrize("options", [{}, {"checkpoint": True}])
+def test_a_large_batch_leaves_out_the_entries_that_have_arrived(own_rates, options):
+    rates = torch.rand(12 if own_rates else 1, 1, 1, dtype=torch.float64, requires_grad=True)
+    members, end = torch.randn(12, 3, 1).double(), 2 * torch.rand(12, 1, 1).double()
+    sizes = set()
+
+    def forced(t, x):
+        sizes.add(len(x))
+        return t.cos() - rates * x
+
+    moved = te.ODEDynamics(forced, 0.02, "rk4", **options)(members, torch.zeros_like(end), end)
+    steady = rates / (1 + rates**2)
+    wanted = (members - steady) * (-rates * end).exp() + steady * (end.cos() + end.sin() / rates)
+    torch.testing.assert_close(moved, wanted)
+    torch.testing.assert_close(*(torch.autograd.grad(one.sum(), rates) for one in (moved, wanted)))
+    assert (1 in sizes) != own_rates

@@ -93,6 +93,15 @@ def trial(call: Callable[[], Tensor], device: torch.device) -> Tensor | None:
         return None
 
 
+def agree(found: Tensor, wanted: Tensor) -> bool:
+    """Whether results `(..., M, N)` of one shape differ only by round-off."""
+    if found.equal(wanted):
+        return True
+    size = wanted.abs().nan_to_num(0.0, 0.0).amax(-2, keepdim=True)
+    close = (found - wanted).abs() <= torch.finfo(wanted.dtype).eps ** 0.7 * size
+    return bool((close | (found == wanted) | (found.isnan() & wanted.isnan())).all())
+
+
 def check_as_alone(together: Tensor | None, alone: Tensor | None, entry: int, what: str) -> None:
     """Raise unless results `(*batch, M, N)` agree in a flat entry, whose own time gave `alone`.
 
@@ -103,9 +112,7 @@ def check_as_alone(together: Tensor | None, alone: Tensor | None, entry: int, wh
         return
     if together is not None and together.shape == alone.shape:
         found, wanted = (one.detach().flatten(0, -3)[entry] for one in (together, alone))
-        size = wanted.abs().nan_to_num(0.0, 0.0).amax(-2)
-        close = (found - wanted).abs() <= torch.finfo(wanted.dtype).eps ** 0.7 * size
-        if (close | (found == wanted) | (found.isnan() & wanted.isnan())).all():
+        if agree(found, wanted):
             return
     raise OneTimeOnlyError(
         f"The {what} does not give for times of shape (*batch, 1, 1) what it gives for one time."

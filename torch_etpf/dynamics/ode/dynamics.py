@@ -121,18 +121,23 @@ class ODEDynamics(nn.Module):
         windows = zip(
             *gaps.each(functools.partial(self._window, like=particles), steps), strict=True
         )
-        earliest, latest = map(gaps.column, windows)
+        own_steps = OwnSteps(
+            self._integration(particles, context, gaps.within),
+            gaps,
+            steps,
+            torch.stack([gaps.column(ends) for ends in windows]),
+            particles,
+            plain=not self._caller.keywords,
+        )
         duration, total = gaps.column(durations), gaps.column(stretches)
-        integration = self._integration(particles, context, gaps.within)
         step = noisy_steps(self.noise, context, particles, gaps.within)
         for index in range(max(stretches) if any(steps) else 0):
             left = [
                 count if index < number and size else 0
                 for count, number, size in zip(counts, stretches, steps, strict=True)
             ]
-            advance = self._compiled(particles, steps, left, context) or OwnSteps(
-                integration, gaps, steps, left, (earliest, latest)
-            )
+            advance = self._compiled(particles, steps, left, context)
+            advance = advance or functools.partial(own_steps, left)
             time = gaps.start + (total - 1).clamp_max(index) * duration
             particles = step(advance, particles, time, duration * (total > index))
         return particles

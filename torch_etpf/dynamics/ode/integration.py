@@ -20,10 +20,8 @@ from torch_etpf.dynamics.ode.fixed_point import TOLERANCE
 from torch_etpf.dynamics.ode.implicit import ImplicitSlope
 
 IMPLICIT_ADAMS = ("implicit_adams", "fixed_adams")
-FIXED_METHODS = (
-    *("midpoint", "implicit_midpoint", "rk4", "euler", "heun2", "heun3"),
-    *("explicit_adams", *IMPLICIT_ADAMS),
-)
+EXPLICIT_STEPS = ("midpoint", "rk4", "euler", "heun2", "heun3")
+FIXED_METHODS = (*EXPLICIT_STEPS, "implicit_midpoint", "explicit_adams", *IMPLICIT_ADAMS)
 ADAPTIVE_METHODS = ("dopri5", "dopri8", "bosh3", "fehlberg2", "adaptive_heun", "scipy_solver")
 
 

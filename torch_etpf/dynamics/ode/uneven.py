@@ -1,60 +1,83 @@
 """Integrating batch entries that each have their own steps."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
-from torch_etpf.core.times import OneTimeOnlyError
+from torch_etpf.core.times import OneTimeOnlyError, agree, trial
 from torch_etpf.dynamics.calls import Field
 from torch_etpf.dynamics.gaps import Gaps
-from torch_etpf.dynamics.ode.integration import ADAPTIVE_METHODS, Integration
+from torch_etpf.dynamics.ode.integration import ADAPTIVE_METHODS, EXPLICIT_STEPS, Integration
+
+# In a smaller batch, leaving entries out saves less than the trials cost.
+_FEWEST = 8
 
 
 @dataclass(frozen=True, eq=False)
 class OwnSteps:
-    """One stretch, in which each entry takes `counts` steps of its own length.
+    """One forecast, in whose stretches each entry takes steps of its own length and number.
 
     The solver has one clock. Each entry's time runs at its own rate against that, and stops when
     the entry has taken its steps.
 
     Attributes:
-        windows: The earliest and the latest time that the field is given, each `(*batch, 1, 1)`.
+        windows: The earliest and the latest time that the field is given, `(2, *batch, 1, 1)`.
+        members: Those at the start, on which the field may be tried.
+        plain: Whether the field takes neither inputs nor a context, which hold for the whole batch.
     """
 
     integration: Integration
     gaps: Gaps
     steps: list[float]
-    counts: list[int]
-    windows: tuple[Tensor, Tensor]
+    windows: Tensor
+    members: Tensor
+    plain: bool
 
-    def __call__(self, particles: Tensor, start: Tensor) -> Tensor:
-        method, levels = self.integration.method, sorted(set(self.counts) - {0})
+    def __call__(self, own_counts: list[int], particles: Tensor, start: Tensor) -> Tensor:
+        method, levels = self.integration.method, sorted(set(own_counts) - {0})
         if "adams" in method and len(levels) > 1:
             raise OneTimeOnlyError(f"{method!r} needs the same number of steps in every entry.")
-        steps, counts = self.gaps.column(self.steps), self.gaps.column(self.counts)
-        longest = max(self.steps)
+        steps, counts = self.gaps.column(self.steps), self.gaps.column(own_counts)
         if method in ADAPTIVE_METHODS:
             steps, levels = steps * counts / levels[-1], levels[-1:]
             counts = counts.sign() * levels[-1]
-        done = 0
+        done, longest = 0, max(self.steps)
         for level in levels:
-            idle = counts < level
-            part = replace(
-                self.integration,
-                field=self._field(start + done * steps, steps / longest, idle, particles.dtype),
-                duration=(level - done) * longest,
-                count=level - done,
-                failed=self.integration.failed | idle[..., 0, 0],
-            )
-            particles, done = part(particles, 0.0), level
+            part = replace(self.integration, duration=(level - done) * longest, count=level - done)
+            clock = torch.cat([torch.stack([start + done * steps, steps / longest]), self.windows])
+            particles, done = self._advanced(part, particles, clock, counts < level), level
         return particles
 
-    def _field(self, start: Tensor, rate: Tensor, idle: Tensor, dtype: torch.dtype) -> Field:
-        inner, scale = self.integration.field, rate.to(dtype)
+    def _advanced(
+        self, part: Integration, particles: Tensor, clock: Tensor, idle: Tensor
+    ) -> Tensor:
+        if not idle.any():
+            return replace(part, field=_clocked(part.field, clock, particles))(particles, 0.0)
+        if self._takes_any_entries:
+            places = (~idle).flatten().nonzero()[:, 0]
+            field = _clocked(part.field, clock.index_select(1, places), particles)
+            moved = replace(part, field=field)(particles.index_select(0, places), 0.0)
+            return particles.index_copy(0, places, moved)
+        field = _clocked(lambda t, x: part.field(t, x).masked_fill(idle, 0.0), clock, particles)
+        return replace(part, field=field, failed=part.failed | idle[..., 0, 0])(particles, 0.0)
 
-        def field(clock: Tensor, x: Tensor) -> Tensor:
-            slope = inner(start.addcmul(clock, rate).clamp(*self.windows), x)
-            return slope.masked_fill(idle, 0.0) * scale
+    @cached_property
+    def _takes_any_entries(self) -> bool:
+        """Whether entries that have arrived can be left out, as none has its own parameters."""
+        x, t, field = self.members, self.gaps.within, self.integration.field
+        explicit = self.integration.method in EXPLICIT_STEPS
+        if not (self.plain and explicit and x.ndim == 3 and len(x) >= _FEWEST):
+            return False
+        places = torch.arange(len(x) - 1, 0, 1 - len(x) // 2, device=x.device)
+        some = trial(lambda: field(t[places], x[places]), x.device)
+        whole = None if some is None else trial(lambda: field(t, x.clone())[places], x.device)
+        return some is not None and whole is not None and agree(some, whole)
 
-        return field
+
+def _clocked(field: Field, clock: Tensor, like: Tensor) -> Field:
+    """The field on the solver's clock, given each entry's start, rate and window."""
+    start, rate, earliest, latest = clock
+    scale = rate.to(like.dtype)
+    return lambda t, x: field(start.addcmul(t, rate).clamp(earliest, latest), x) * scale

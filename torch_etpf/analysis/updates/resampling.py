@@ -10,7 +10,7 @@ from torch_etpf.analysis.copying import ancestors_from
 from torch_etpf.analysis.update import Update
 from torch_etpf.analysis.updates.transform import transport_problem
 from torch_etpf.analysis.weights import weighted_update
-from torch_etpf.core.assembly import equally_weighted
+from torch_etpf.core.assembly import equally_weighted, reweighted
 from torch_etpf.core.checks import check_choice, checked_module
 from torch_etpf.core.context import Context
 from torch_etpf.core.ensemble import Ensemble
@@ -20,6 +20,7 @@ from torch_etpf.coupling import ExactCoupling
 from torch_etpf.likelihood.bound import BoundLikelihood
 
 ResamplingScheme = Literal["multinomial", "systematic", "stratified", "residual"]
+ResamplingGradient = Literal["score"] | None
 
 
 class ImportanceWeighting(ParticleAnalysis):
@@ -29,17 +30,49 @@ class ImportanceWeighting(ParticleAnalysis):
         return weighted_update(ensemble, bound)
 
 
-class Resampling(ParticleAnalysis):
+class _Copying(ParticleAnalysis):
+    """What the resampling layers share: the copies, and their gradient."""
+
+    gradient: ResamplingGradient = None  # also for a layer that was pickled without one
+
+    def __init__(self, gradient: ResamplingGradient) -> None:
+        super().__init__()
+        if gradient is not None and gradient != "score":
+            raise ValueError(f"A resampling's gradient must be 'score' or None, not {gradient!r}.")
+        self.gradient = gradient
+
+    def _copied(self, update: Update, ancestors: Tensor, context: Context) -> Update:
+        posterior, name = update.ensemble, type(self).__name__
+        copies = posterior.particles.take_along_dim(ancestors.unsqueeze(-1), -2)
+        if self.gradient == "score" and not context.layout.local:
+            ensemble = _scored(copies, posterior.log_weights.gather(-1, ancestors))
+        else:
+            advice = "Give it gradient='score', or train through EnsembleTransform."
+            if context.layout.local:
+                name += " inside Localized"
+                advice = "Sites keep no weights to carry a score. Train through EnsembleTransform."
+            copies = without_gradient(copies, name, advice, posterior.log_weights)
+            ensemble = equally_weighted(copies)
+        return Update(ensemble, update.log_evidence, update.diagnostics)
+
+
+class Resampling(_Copying):
     """The bootstrap particle filter's update: copy members in proportion to their weights.
 
-    It has no gradient. Wrap it in `Deferred` to resample only when the weights degenerate.
+    Wrap it in `Deferred` to resample only when the weights degenerate.
 
     Args:
         scheme: `"systematic"`, `"stratified"`, `"residual"` or `"multinomial"`.
+        gradient: With None, a backward pass through the copies is refused. `"score"` is the
+            stop-gradient estimator (Ścibior and Wood 2021): the same copies, whose equal weights
+            carry the derivatives of their ancestors' weights. It converges to the true gradient
+            as M grows, also where the posterior has separate modes.
     """
 
-    def __init__(self, scheme: ResamplingScheme = "systematic") -> None:
-        super().__init__()
+    def __init__(
+        self, scheme: ResamplingScheme = "systematic", *, gradient: ResamplingGradient = None
+    ) -> None:
+        super().__init__(gradient)
         choices = ("multinomial", "systematic", "stratified", "residual")
         self.scheme = check_choice(scheme, "scheme", choices)
 
@@ -59,23 +92,26 @@ class Resampling(ParticleAnalysis):
             ancestors = _inverse_cdf(weights, uniforms)
         else:
             ancestors = _inverse_cdf(weights, (slots + uniforms) / size)
-        return _copied(update, ancestors, "Resampling")
+        return self._copied(update, ancestors, context)
 
     def extra_repr(self) -> str:
-        return self.scheme
+        return self.scheme if self.gradient is None else f"{self.scheme}, gradient={self.gradient}"
 
 
-class TransportResampling(ParticleAnalysis):
+class TransportResampling(_Copying):
     """Replace member j by member i with probability M·t_ij, for the optimal coupling T.
 
-    Of all unbiased resampling schemes it moves the members least. It has no gradient.
+    Of all unbiased resampling schemes it moves the members least.
 
     Args:
         solver: Finds the coupling; `ExactCoupling()` by default.
+        gradient: None or `"score"`, as in `Resampling`.
     """
 
-    def __init__(self, solver: nn.Module | None = None) -> None:
-        super().__init__()
+    def __init__(
+        self, solver: nn.Module | None = None, *, gradient: ResamplingGradient = None
+    ) -> None:
+        super().__init__(gradient)
         self.solver = ExactCoupling() if solver is None else checked_module(solver, "solver")
 
     def analyse(self, ensemble: Ensemble, bound: BoundLikelihood, context: Context) -> Update:
@@ -83,7 +119,10 @@ class TransportResampling(ParticleAnalysis):
         weights = update.ensemble.weights.detach()
         target = equally_weighted(ensemble.particles.detach())
         coupling = self.solver(transport_problem(target, weights, context.layout))
-        return _copied(update, ancestors_from(coupling, context), "TransportResampling")
+        return self._copied(update, ancestors_from(coupling, context), context)
+
+    def extra_repr(self) -> str:
+        return "" if self.gradient is None else f"gradient={self.gradient}"
 
 
 def _inverse_cdf(masses: Tensor, levels: Tensor) -> Tensor:
@@ -92,10 +131,8 @@ def _inverse_cdf(masses: Tensor, levels: Tensor) -> Tensor:
     return torch.searchsorted(cumulative, positions, right=True).clamp_max(masses.shape[-1] - 1)
 
 
-def _copied(update: Update, ancestors: Tensor, layer: str) -> Update:
-    posterior = update.ensemble
-    copies = posterior.particles.take_along_dim(ancestors.unsqueeze(-1), -2)
-    copies = without_gradient(
-        copies, layer, "Train through EnsembleTransform.", posterior.log_weights
-    )
-    return Update(equally_weighted(copies), update.log_evidence, update.diagnostics)
+def _scored(copies: Tensor, inherited: Tensor) -> Ensemble:
+    """The copies under weights in proportion to w / stop(w), from their ancestors' log w."""
+    inherited = inherited.clamp_min(torch.finfo(inherited.dtype).min)
+    # Never marked as equal, since sums over equal weights leave them out, and so their derivative.
+    return reweighted(equally_weighted(copies), (inherited - inherited.detach()).log_softmax(-1))

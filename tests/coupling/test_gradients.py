@@ -4,6 +4,7 @@ from torch.autograd import grad, gradcheck, gradgradcheck
 
 from tests.coupling.oracles import random_problem
 from torch_etpf import ExactCoupling, SinkhornCoupling, TransportProblem
+from torch_etpf.coupling.basis import _plain_transport
 
 SOLVERS = [ExactCoupling(), SinkhornCoupling()]
 
@@ -63,7 +64,7 @@ def test_the_path_for_other_devices_matches_the_kernels(dimension):
     with torch.device("meta"):
         by_kernel, by_torch = (
             coupling.transport(inputs[0]),
-            coupling._transport_on_device(inputs[0]),
+            _plain_transport(coupling._basis, inputs[0], coupling._padded_flows()),
         )
     torch.testing.assert_close(by_torch, by_kernel)
     torch.testing.assert_close(
@@ -83,14 +84,6 @@ def test_float32_gradients_agree_with_float64(solver):
 
 
 @pytest.mark.parametrize("solver", SOLVERS, ids=repr)
-def test_a_second_derivative_is_refused(solver):
+def test_second_derivatives_match_finite_differences(solver):
     inputs = leaves(random_problem(6, prior=True))
-    (first,) = grad(outputs(solver, *inputs)[0].square().sum(), inputs[1], create_graph=True)
-    with pytest.raises(RuntimeError, match="differentiate twice"):
-        first.square().sum().backward()
-
-
-def test_the_path_for_other_devices_has_second_derivatives_in_the_values():
-    coupling = ExactCoupling()(random_problem(6, prior=True))
-    values = torch.randn(6, 2, dtype=torch.float64, requires_grad=True)
-    assert gradgradcheck(lambda x: coupling._transport_on_device(x).square(), values)
+    assert gradgradcheck(lambda *parts: outputs(solver, *parts), inputs)

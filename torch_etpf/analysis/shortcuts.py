@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torch_etpf.core.ensemble import Ensemble
 from torch_etpf.core.lazy import kernels
+from torch_etpf.core.tracing import is_traced
 from torch_etpf.likelihood.bound import BoundLikelihood, plain_form
 
 # Past this many components, BLAS beats the kernel's plain loops.
@@ -20,7 +21,7 @@ def gaussian_weights(ensemble: Ensemble, bound: BoundLikelihood) -> list[Tensor]
     if not _eligible(ensemble.particles, ensemble.log_weights):
         return None
     form = plain_form(bound)
-    if form is None or not form.values.is_cpu or form.values.requires_grad:
+    if form is None or not form.values.is_cpu or is_traced(form.values):
         return None
     predicted, prior = form.operator(ensemble.particles).numpy(), ensemble.log_weights.numpy()
     values, batch = form.values.numpy(), prior.shape[:-1]
@@ -58,7 +59,7 @@ def rejuvenated(source: Ensemble, receiver: Ensemble, draws: Tensor, scale: floa
 
 
 def _eligible(first: Tensor, second: Tensor) -> bool:
-    plain = not (first.requires_grad or second.requires_grad)
+    plain = not is_traced(first, second)
     return plain and first.is_cpu and first.dtype == second.dtype == torch.float64
 
 

@@ -10,7 +10,7 @@ from torch_etpf.analysis.algebra.factors import deviations, inverse_spread
 from torch_etpf.analysis.algebra.orthogonal import matched
 from torch_etpf.core.context import Context, independent_draws
 from torch_etpf.core.ensemble import Ensemble
-from torch_etpf.core.host import host_array
+from torch_etpf.core.host import as_numpy, host_array
 from torch_etpf.core.law import GaussianLaw
 from torch_etpf.core.lazy import kernels
 
@@ -72,4 +72,4 @@ def _net(size: int, width: int) -> np.ndarray:
     """The leading binary digits of Sobol's first points."""
     with torch.device("cpu"):
         points = torch.quasirandom.SobolEngine(width).draw(size, dtype=torch.float64)
-    return (points.numpy() * 2 ** (size - 1).bit_length()).astype(np.int64)
+    return (as_numpy(points) * 2 ** (size - 1).bit_length()).astype(np.int64)

@@ -8,6 +8,7 @@ from torch_etpf.core.assembly import reweighted
 from torch_etpf.core.checks import all_finite
 from torch_etpf.core.ensemble import Ensemble, effective_size
 from torch_etpf.core.errors import NumericalError
+from torch_etpf.core.tracing import is_traced
 from torch_etpf.likelihood.bound import BoundLikelihood
 
 
@@ -30,7 +31,7 @@ def reweight(ensemble: Ensemble, bound: BoundLikelihood) -> tuple[Tensor, Tensor
 def normalised(log_joint: Tensor) -> tuple[Tensor, Tensor]:
     """Normalised log-weights, and the logarithm of the total that they had."""
     log_weights = log_joint.log_softmax(-1)
-    if log_joint.requires_grad:
+    if is_traced(log_joint):
         log_total = log_joint.logsumexp(-1)
         # The value below, so that a run gives the same bits with and without gradients.
         exact = log_joint.detach().amax(-1) - log_weights.detach().amax(-1)

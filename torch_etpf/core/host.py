@@ -1,10 +1,39 @@
 """Handing tensors to compiled code."""
 
+from typing import Any, NoReturn
+
 import numpy as np
+import torch
 from torch import Tensor
+
+from torch_etpf.core.tracing import VMAP_ADVICE
+
+
+def as_numpy(tensor: Tensor) -> np.ndarray:
+    """The values alone, without a copy where possible."""
+    try:
+        return tensor.numpy(force=True)
+    except RuntimeError:  # under torch.func, no tensor gives up its storage
+        return _Unwrapped.apply(tensor.detach())
 
 
 def host_array(tensor: Tensor, dimensions: int) -> np.ndarray:
     """A contiguous float64 array, with one dimension for all before the last `dimensions`."""
-    array = np.ascontiguousarray(tensor.numpy(force=True), dtype=np.float64)
+    array = np.ascontiguousarray(as_numpy(tensor), dtype=np.float64)
     return array.reshape(-1, *tensor.shape[tensor.ndim - dimensions :])
+
+
+class _Unwrapped(torch.autograd.Function):
+    """A function's forward pass runs beneath all of `torch.func`'s transforms."""
+
+    @staticmethod
+    def forward(tensor: Tensor) -> np.ndarray:
+        return tensor.numpy(force=True)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
+        pass
+
+    @staticmethod
+    def vmap(info: Any, dimensions: Any, tensor: Tensor) -> NoReturn:
+        raise RuntimeError(VMAP_ADVICE)

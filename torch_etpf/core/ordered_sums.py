@@ -7,6 +7,8 @@ log₂(length) elementwise steps instead (Hillis and Steele 1986), and have grad
 import torch
 from torch import Tensor
 
+from torch_etpf.core.tracing import is_traced
+
 
 def cumulative_mass(masses: Tensor) -> Tensor:
     """`cumsum(-1)` of masses ≥ 0. It never falls, and stays level over a mass of 0."""
@@ -14,10 +16,10 @@ def cumulative_mass(masses: Tensor) -> Tensor:
         return masses.cumsum(-1)
     size = masses.shape[-1]
     earlier = torch.arange(size, device=masses.device)
-    sums = _running_sums(masses.unsqueeze(-1), earlier, size).squeeze(-1)
+    sums = running_sums(masses.unsqueeze(-1), earlier, size).squeeze(-1)
     # Each sum is rounded in its own way, which a search among them must not notice.
     level = sums.detach().masked_fill(masses == 0, 0.0).cummax(-1).values
-    return level + (sums - sums.detach()) if sums.requires_grad else level
+    return level + (sums - sums.detach()) if is_traced(sums) else level
 
 
 class Groups:
@@ -37,10 +39,10 @@ class Groups:
 
     def sum(self, terms: Tensor) -> Tensor:
         """From `(*batch, E, D)` to `(*batch, count, D)`."""
-        return _running_sums(terms, self._earlier, self._longest).take_along_dim(self._last, -2)
+        return running_sums(terms, self._earlier, self._longest).take_along_dim(self._last, -2)
 
 
-def _running_sums(terms: Tensor, earlier: Tensor, longest: int) -> Tensor:
+def running_sums(terms: Tensor, earlier: Tensor, longest: int) -> Tensor:
     """Add to each row of `terms` the `earlier` rows before it, of which there are < `longest`."""
     reach = 1
     while reach < longest:

@@ -6,11 +6,13 @@ is solved for.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
+
+from torch_etpf.core.derivatives import implicit
+from torch_etpf.core.tracing import is_traced
 
 _LONGEST = 16.0  # The largest cost that geomloss sees, in units of the mean cost.
 _NEWTON_STEPS = 200
@@ -28,6 +30,10 @@ class Scaled(NamedTuple):
         """Take logarithms of the weights, with a floor that keeps gradients finite."""
         floor = torch.finfo(cost.dtype).tiny ** 0.5
         return cls(cost, posterior.clamp_min(floor).log(), prior.clamp_min(floor).log())
+
+    def detach(self) -> "Scaled":
+        """The same problem as a constant."""
+        return Scaled(*(part.detach() for part in self))
 
     def row_potential(self, columns: Tensor) -> Tensor:
         """The f that meets the row sums."""
@@ -132,29 +138,16 @@ def polish(problem: Scaled, columns: Tensor) -> tuple[Tensor, Tensor]:
     return best.columns, ~active.squeeze(-1)
 
 
-class _ImplicitStep(torch.autograd.Function):
-    """A Newton step from the solution: zero, with the derivative of the implicit function."""
-
-    @staticmethod
-    def forward(ctx: Any, residual: Tensor, columns: Tensor, *problem: Tensor) -> Tensor:
-        ctx.save_for_backward(columns, *problem)
-        return torch.zeros_like(residual)
-
-    @staticmethod
-    @once_differentiable
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
-        columns, *problem = ctx.saved_tensors
-        matrix = Scaled(*problem).jacobian(columns, 0.0)
-        by_residual = torch.linalg.solve_ex(matrix.mT, gradient.unsqueeze(-1)).result
-        return by_residual.squeeze(-1), None, None, None, None
-
-
 def attach_gradient(problem: Scaled, columns: Tensor) -> Tensor:
     """Return the converged g, differentiable in the cost and the marginals."""
-    if not (torch.is_grad_enabled() and any(part.requires_grad for part in problem)):
-        return columns
+    return implicit(columns, _newton_step, "The Sinkhorn plan", *problem)
+
+
+def _newton_step(columns: Tensor, *parts: Tensor) -> Tensor:
+    problem = Scaled(*parts)
     residual = problem.residual(problem.row_potential(columns), columns)
-    return columns + _ImplicitStep.apply(residual, columns, *problem)
+    matrix = problem.detach().jacobian(columns.detach(), 0.0)
+    return torch.linalg.solve_ex(matrix, residual.unsqueeze(-1)).result.squeeze(-1)
 
 
 def repair(shares: Tensor, posterior: Tensor, prior: Tensor) -> Tensor:
@@ -163,11 +156,11 @@ def repair(shares: Tensor, posterior: Tensor, prior: Tensor) -> Tensor:
     Rows with too much mass are scaled down, and the rows that fall short fill what that takes from
     each column. The change is within the solver's tolerance, so it carries no gradient.
     """
-    with torch.no_grad():
-        sent = (shares @ prior.unsqueeze(-1)).squeeze(-1)
-        kept = torch.where(sent > posterior, posterior / sent, 1).unsqueeze(-1) * shares
-        shortfall = (posterior - sent).clamp_min(0)
-        total = shortfall.sum(-1, keepdim=True)
-        donors = torch.where(total > 0, shortfall / total, posterior)
-        repaired = kept + donors.unsqueeze(-1) * (1 - kept.sum(-2, keepdim=True)).clamp_min(0)
-    return repaired + (shares - shares.detach()) if shares.requires_grad else repaired
+    fixed, posterior, prior = shares.detach(), posterior.detach(), prior.detach()
+    sent = (fixed @ prior.unsqueeze(-1)).squeeze(-1)
+    kept = torch.where(sent > posterior, posterior / sent, 1).unsqueeze(-1) * fixed
+    shortfall = (posterior - sent).clamp_min(0)
+    total = shortfall.sum(-1, keepdim=True)
+    donors = torch.where(total > 0, shortfall / total, posterior)
+    repaired = kept + donors.unsqueeze(-1) * (1 - kept.sum(-2, keepdim=True)).clamp_min(0)
+    return repaired + (shares - fixed) if is_traced(shares) else repaired

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_etpf.core.host import as_numpy
 from torch_etpf.coupling.problem import TransportProblem
 
 # Work is a rough count of nanoseconds.
@@ -59,7 +60,7 @@ class HostProblem(NamedTuple):
 
 def to_host(tensor: Tensor, shape: tuple[int, ...], dtype: Any = np.float64) -> np.ndarray:
     """Return the tensor as a contiguous array, without a copy where possible."""
-    return np.ascontiguousarray(tensor.numpy(force=True), dtype).reshape(shape)
+    return np.ascontiguousarray(as_numpy(tensor), dtype).reshape(shape)
 
 
 def to_device(array: np.ndarray, shape: tuple[int, ...], like: Tensor) -> Tensor:

@@ -6,6 +6,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torch_etpf.core.tracing import is_traced
+
 MAX_DENSE_ENTRIES = 2**27  # 1 GB in float64, and an entropic solve holds about ten such arrays.
 
 
@@ -73,7 +75,15 @@ class TransportProblem:
             return self.cost.to(self.particles.dtype)
         # Differences, unlike the expansion in inner products, survive a far-off origin.
         mode = "donot_use_mm_for_euclid_dist"
-        return torch.cdist(self.particles, self.particles, compute_mode=mode).square()
+        points = self.particles.detach()
+        cost = torch.cdist(points, points, compute_mode=mode).square()
+        if not is_traced(self.particles):
+            return cost
+        # cdist has no second derivative and no forward mode, so the expansion gives those.
+        offsets = self.particles - points.median(-2, keepdim=True).values
+        squares = offsets.square().sum(-1, keepdim=True)
+        expansion = squares + squares.mT - 2 * offsets @ offsets.mT
+        return cost + (expansion - expansion.detach())
 
 
 def check_dense(members: tuple[int, ...]) -> None:

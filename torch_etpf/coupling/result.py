@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torch_etpf.core.no_gradient import without_gradient
 from torch_etpf.core.ordered_sums import cumulative_mass
+from torch_etpf.core.tracing import has_tangent
 from torch_etpf.coupling.problem import TransportProblem
 
 
@@ -31,7 +32,7 @@ class Coupling(ABC):
         It counts as converged if it meets both marginals.
         """
         posterior, prior = problem.marginals()
-        if not plan.requires_grad:
+        if not (plan.requires_grad or has_tangent(plan)):
             advice = "Use ExactCoupling, or gradient='moments' with more members than components."
             plan = without_gradient(plan, "This solver's plan", advice, posterior, prior)
         totals = plan.sum(-2, keepdim=True)
@@ -134,9 +135,8 @@ class DenseCoupling(Coupling):
 
     @property
     def duality_gap(self) -> Tensor:
-        with torch.no_grad():
-            slack = self.problem.cost_matrix() - self._potential.unsqueeze(-1)
-            return (self.dense() * (slack - slack.amin(-2, keepdim=True))).sum((-2, -1))
+        slack = self.problem.cost_matrix().detach() - self._potential.unsqueeze(-1)
+        return (self.dense().detach() * (slack - slack.amin(-2, keepdim=True))).sum((-2, -1))
 
     @property
     def converged(self) -> Tensor:

@@ -43,9 +43,8 @@ class SinkhornCoupling(nn.Module):
         posterior, prior = problem.marginals()
         cost, unit = _relative_cost(problem, posterior, prior)
         scaled = entropic.Scaled.of(cost / self.regularization, posterior, prior)
-        with torch.no_grad():
-            _, start = entropic.anneal(cost, posterior, prior, self.regularization, self.iterations)
-            columns, converged = entropic.polish(scaled, start / self.regularization)
+        _, start = entropic.anneal(cost, posterior, prior, self.regularization, self.iterations)
+        columns, converged = entropic.polish(scaled.detach(), start / self.regularization)
         if not converged.all():
             warnings.warn(
                 "The Sinkhorn plan did not converge, so its gradient is approximate. Raise "

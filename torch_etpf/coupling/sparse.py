@@ -7,9 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_etpf.core.host import as_numpy
 from torch_etpf.core.lazy import kernels
-from torch_etpf.core.ordered_sums import Groups
-from torch_etpf.coupling.basis import BasisFlows, HostBasis, HostTransport
+from torch_etpf.core.tracing import is_traced
+from torch_etpf.coupling.basis import HostBasis, basis_flows, on_host, take, transported
 from torch_etpf.coupling.host import HostProblem, run_batch, to_device, to_host
 from torch_etpf.coupling.problem import TransportProblem, check_dense
 from torch_etpf.coupling.result import Coupling
@@ -64,8 +65,8 @@ class SparseCoupling(Coupling):
     @property
     def duality_gap(self) -> Tensor:
         exact, costs, potentials = self._in_float64
-        primal = (self._basis.flows * costs.numpy()).sum(-1)
-        dual = (torch.stack(exact.marginals(), 1).numpy() * potentials).sum((1, 2))
+        primal = (self._basis.flows * as_numpy(costs)).sum(-1)
+        dual = (as_numpy(torch.stack(exact.marginals(), 1)) * potentials).sum((1, 2))
         return to_device(np.abs(primal - dual), self._batch, self.problem.particles)
 
     @property
@@ -88,11 +89,10 @@ class SparseCoupling(Coupling):
 
     def transport(self, values: Tensor) -> Tensor:
         self._check_members("values", values, trailing=1)
-        if not values.is_cpu or values.element_size() < 4:
-            return self._transport_on_device(values)
-        if torch.is_grad_enabled() and (values.requires_grad or self._weights_require_grad):
-            return HostTransport.apply(values, self._padded_flows(), self._basis)
-        return self._basis.transport(values)
+        posterior, prior = self.problem.posterior_weights, self.problem.prior_weights
+        if on_host(values) and not is_traced(values, posterior, values if prior is None else prior):
+            return self._basis.transport(values)
+        return transported(values, self._padded_flows(), self._basis)
 
     def sample(self, uniforms: Tensor) -> Tensor:
         self._check_members("uniforms", uniforms, trailing=0)
@@ -105,11 +105,6 @@ class SparseCoupling(Coupling):
     @property
     def _batch(self) -> tuple[int, ...]:
         return self.problem.particles.shape[:-2]
-
-    @property
-    def _weights_require_grad(self) -> bool:
-        posterior, prior = self.problem.posterior_weights, self.problem.prior_weights
-        return posterior.requires_grad or (prior is not None and prior.requires_grad)
 
     @cached_property
     def _ends(self) -> Tensor:
@@ -133,26 +128,11 @@ class SparseCoupling(Coupling):
 
     def _padded_flows(self) -> Tensor:
         """The flows as solved, in which even a column of zero weight holds one grain of mass."""
-        return BasisFlows.apply(*self.problem.marginals(), self._basis)
-
-    def _transport_on_device(self, values: Tensor) -> Tensor:
-        columns, order = self.columns.sort(stable=True)
-        by_column = Groups(columns, values.shape[-2])
-        flows = self._padded_flows().gather(-1, order).unsqueeze(-1)
-        totals = _take(by_column.sum(flows), columns)
-        shares = flows / totals
-        shares = torch.where(
-            totals > kernels("coupling", "plan").NEGLIGIBLE, shares, shares.detach()
-        )
-        return by_column.sum(shares.to(values.dtype) * _take(values, self.rows.gather(-1, order)))
+        return basis_flows(*self.problem.marginals(), self._basis)
 
 
 def _edge_costs(problem: TransportProblem, ends: Tensor) -> Tensor:
     particles, matrix, (rows, columns) = problem.particles, problem.cost, ends.unbind(-2)
     if matrix is not None:
         return matrix.flatten(-2).gather(-1, rows * matrix.shape[-1] + columns).to(particles.dtype)
-    return (_take(particles, rows) - _take(particles, columns)).square().sum(-1)
-
-
-def _take(values: Tensor, members: Tensor) -> Tensor:
-    return values.gather(-2, members.unsqueeze(-1).expand(*members.shape, values.shape[-1]))
+    return (take(particles, rows) - take(particles, columns)).square().sum(-1)

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_etpf.core.host import as_numpy
 from torch_etpf.core.lazy import kernels
 from torch_etpf.coupling.entropic import anneal
 from torch_etpf.coupling.problem import TransportProblem
@@ -71,7 +72,7 @@ def _coarse_sinkhorn(points: Tensor, posterior: Tensor, prior: Tensor) -> Tensor
 def _cell_of_each(points: Tensor) -> Tensor:
     size = len(points)
     order, cell = np.empty(size, np.uint32), np.empty(size, np.int64)
-    kernels("coupling", "ordering").order_members(points.numpy(), order)
+    kernels("coupling", "ordering").order_members(as_numpy(points), order)
     cell[order] = np.arange(size) >> coarse_level(size)
     return torch.from_numpy(cell)
 

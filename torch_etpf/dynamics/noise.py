@@ -10,7 +10,7 @@ from torch_etpf.core.checks import as_float_tensor, broadcasts_to
 from torch_etpf.core.context import Context, brought_back
 from torch_etpf.core.copies import changed
 from torch_etpf.core.law import GaussianLaw
-from torch_etpf.core.linalg import safe_sqrt, symmetric_root
+from torch_etpf.core.linalg import safe_sqrt
 from torch_etpf.core.settings import (
     Setting,
     check_covariance,
@@ -19,6 +19,7 @@ from torch_etpf.core.settings import (
     read_setting,
     register_setting,
 )
+from torch_etpf.core.spectral import symmetric_root
 from torch_etpf.core.times import Time, is_per_entry
 from torch_etpf.dynamics.calls import time_tensor
 from torch_etpf.dynamics.diffusion import DiffusionCaller

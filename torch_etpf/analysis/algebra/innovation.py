@@ -10,7 +10,8 @@ from torch import Tensor
 from torch_etpf.core.checks import all_finite
 from torch_etpf.core.ensemble import Ensemble, covariance_scale
 from torch_etpf.core.errors import NumericalError
-from torch_etpf.core.linalg import finite_or_zero, kalman_factors
+from torch_etpf.core.linalg import finite_or_zero
+from torch_etpf.core.spectral import kalman_factors
 from torch_etpf.likelihood.form import GaussianForm
 
 # Past this ratio of forecast to error variance, eigh would lose the small eigenvalues.

@@ -7,13 +7,17 @@ from torch_etpf.analysis.algebra.factors import covariance_factor, root_weights
 from torch_etpf.core.ensemble import Ensemble, covariance_scale, unbiasing_divisor
 from torch_etpf.core.linalg import (
     drop_direction,
-    polar_factor,
     restore_direction,
     safe_sqrt,
 )
+from torch_etpf.core.no_gradient import variation
+from torch_etpf.core.spectral import polar_factor
 
 _TIE_BREAK = 1e-10
 _RIDGE = 1e-10
+
+# A surrogate's own derivative is not that of the gradient that it gives.
+SURROGATE = "gradient='moments'", "Use gradient='exact', Resampling(gradient='score') or ESRF."
 
 
 def second_order_correction(
@@ -61,7 +65,7 @@ def affine_tangent(prior: Ensemble, posterior: Ensemble, unbiased: bool) -> Tens
     start, end = (torch.linalg.cholesky_ex(gram + ridge, upper=True).L for gram in (before, after))
     whitened = torch.linalg.solve_triangular(start, prior.anomalies, upper=True, left=False)
     mapped = (posterior.mean.unsqueeze(-2) + whitened @ end).to(dtype)
-    return mapped - mapped.detach()
+    return variation(mapped, 1, *SURROGATE)
 
 
 def _gram(ensemble: Ensemble, unbiased: bool) -> Tensor:

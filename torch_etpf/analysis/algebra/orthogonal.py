@@ -4,9 +4,12 @@ import torch
 from torch import Tensor
 
 from torch_etpf.analysis.algebra.factors import centred, inverse_spread
+from torch_etpf.analysis.algebra.moments import SURROGATE
 from torch_etpf.core.assembly import equally_weighted, reweighted
 from torch_etpf.core.ensemble import Ensemble, covariance_scale
 from torch_etpf.core.linalg import orthonormalise, over_ridge, resolution
+from torch_etpf.core.no_gradient import variation
+from torch_etpf.core.tracing import is_traced
 
 _RIDGE = 1e-5
 # The number of quadratic terms grows as N², and the work as its square.
@@ -27,14 +30,14 @@ def orthogonalised(draws: Tensor, receiver: Ensemble, surrogate: bool) -> Tensor
     """
     receiver = equally_weighted(receiver.particles.double())
     members = _whitened(_standardised(receiver), receiver, _RIDGE)
-    surrogate = surrogate and members.requires_grad
+    surrogate = surrogate and is_traced(members)
     # The mean and the draws themselves take N + 1 of the M directions.
     room = receiver.size - 2 * members.shape[-1] - 1
     terms = _polynomials(members.detach() if surrogate else members, 4, room)
     noise = _whitened_after(terms, draws.double(), receiver, _RIDGE)
     if surrogate:
         linear = _whitened_after(members, noise, receiver, _RIDGE)
-        noise = noise + (linear - linear.detach())
+        noise = noise + variation(linear, 1, *SURROGATE)
     return noise.to(draws.dtype)
 
 

@@ -7,10 +7,12 @@ import torch
 from torch import Tensor
 
 from torch_etpf.core.context import Context
+from torch_etpf.core.derivatives import implicit
 from torch_etpf.core.ensemble import Ensemble, effective_size
 from torch_etpf.core.host import host_array
 from torch_etpf.core.layout import directions
 from torch_etpf.core.lazy import kernels
+from torch_etpf.core.tracing import is_traced
 
 EssFloor = float | Literal["auto"]
 
@@ -48,14 +50,19 @@ def bearable_power(
     arrays = (host_array(log_weights, 1), host_array(scores, 1), host_array(limit, 0))
     kernels("analysis", "power").find_powers(*arrays, host_array(floor, 0), relative, found)
     power, slope = torch.from_numpy(found).to(scores).view(*limit.shape, 2).unbind(-1)
-    if not any(one.requires_grad for one in (scores, log_weights, floor, limit)):
+    if not is_traced(scores, log_weights, floor, limit):
         return power
-    possible = scores.isfinite()
-    start = log_weights.masked_fill(~possible, -torch.inf)
-    excess = effective_size(start + power.unsqueeze(-1) * scores.masked_fill(~possible, 0.0)).log()
-    excess = excess - floor.log().to(excess)
-    if relative:
-        excess = excess - effective_size(start).log()
-    interior = slope < 0
-    shift = (excess - excess.detach()) / torch.where(interior, slope, -torch.inf)
-    return torch.where(power == limit, limit, power - shift)
+    whole = power == limit
+    if whole.all():
+        return limit
+    divisor = torch.where(slope < 0, -slope, torch.inf)
+
+    def step(power: Tensor, scores: Tensor, log_weights: Tensor, floor: Tensor) -> Tensor:
+        possible = scores.isfinite()
+        start = log_weights.masked_fill(~possible, -torch.inf)
+        tempered = start + power.unsqueeze(-1) * scores.masked_fill(~possible, 0.0)
+        excess = effective_size(tempered).log() - floor.log().to(power)
+        return (excess - effective_size(start).log() if relative else excess) / divisor
+
+    power = implicit(power, step, "The likelihood's power", scores, log_weights, floor)
+    return torch.where(whole, limit, power)

@@ -9,6 +9,8 @@ from torch import Tensor
 
 from torch_etpf.analysis.local.taper import MAX_PAIRS
 from torch_etpf.core.checks import all_finite, as_float_tensor
+from torch_etpf.core.host import as_numpy
+from torch_etpf.core.tracing import has_tangent
 
 _BLOCK = 2**20
 
@@ -89,7 +91,7 @@ def _checked(taper: Any, padded: bool) -> Tensor:
     matrix = as_float_tensor(taper, "taper")
     if matrix.ndim != 2 or 0 in matrix.shape:
         raise ValueError(f"taper must have shape (N, K), not {tuple(matrix.shape)}.")
-    if matrix.requires_grad:
+    if matrix.requires_grad or has_tangent(matrix):
         raise ValueError("Localized has no gradient in its taper. Pass taper.detach().")
     if matrix.layout == torch.strided and matrix.numel() > MAX_PAIRS:
         # In blocks, since even counting takes 8 bytes for each entry.
@@ -108,7 +110,7 @@ def _homes(components: Tensor, weights: Tensor, count: int) -> tuple[Tensor, Ten
     Of equal sites, the one with the observation's own number comes first. An observation that no
     site sees gets the first slot of the first.
     """
-    columns, strength = components.cpu().numpy(), weights.cpu().double().numpy()
+    columns, strength = as_numpy(components), as_numpy(weights.cpu().double())
     sites, slots = strength.nonzero()
     seen, strength, greatest = columns[sites, slots], strength[sites, slots], np.zeros(count)
     np.maximum.at(greatest, seen, strength)

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_etpf.core.checks import all_finite, as_float_tensor
+from torch_etpf.core.host import as_numpy
 from torch_etpf.core.settings import check_sign
 
 MAX_PAIRS = 2**27  # Finding these takes about 15 GB, and analysing them 2 GB for each member.
@@ -94,7 +95,7 @@ def _points(values: Any, name: str, padded: bool = False) -> np.ndarray:
         )
     if points.isinf().any() if padded else not all_finite(points):
         raise ValueError(f"{name} must be finite{', or NaN for an absent sensor' * padded}.")
-    return points.reshape(len(points), -1).numpy()
+    return as_numpy(points.reshape(len(points), -1))
 
 
 def _box(period: Any, axes: int) -> np.ndarray:

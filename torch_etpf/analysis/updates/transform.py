@@ -25,6 +25,7 @@ from torch_etpf.core.errors import NumericalError
 from torch_etpf.core.layout import Layout
 from torch_etpf.core.memory import check_memory
 from torch_etpf.core.settings import read_tensor, register_setting
+from torch_etpf.core.tracing import is_traced, is_transformed
 from torch_etpf.coupling import ExactCoupling, TransportProblem
 from torch_etpf.coupling.problem import check_dense
 from torch_etpf.likelihood.bound import BoundLikelihood
@@ -156,14 +157,16 @@ class EnsembleTransform(ParticleAnalysis):
 
 def uses_surrogate(layer: EnsembleTransform, posterior: Ensemble, size: int) -> bool:
     """Whether `size` members that stand for `posterior` get the surrogate as their gradient."""
-    traced = posterior.particles.requires_grad or posterior.log_weights.requires_grad
-    wanted = layer.gradient == "moments" and traced and torch.is_grad_enabled()
-    return wanted and size > posterior.particles.shape[-1]
+    if layer.gradient != "moments" or size <= posterior.particles.shape[-1]:
+        return False
+    # Forward mode goes on under no_grad.
+    traced = is_traced if torch.is_grad_enabled() else is_transformed
+    return traced(posterior.particles) or traced(posterior.log_weights)
 
 
 def own_gradient(layer: EnsembleTransform) -> torch.set_grad_enabled:
     """The surrogate does not see a layer's own parameters, so they keep their exact gradient."""
-    return torch.set_grad_enabled(any(one.requires_grad for one in layer.parameters()))
+    return torch.set_grad_enabled(torch.is_grad_enabled() and is_traced(*layer.parameters()))
 
 
 def transport_problem(
@@ -210,7 +213,7 @@ def ensemble_transform(particles: Tensor, log_weights: Tensor) -> Tensor:
 
 
 def _softmax(log_weights: Tensor) -> Tensor:
-    if log_weights.ndim == 1 or log_weights.requires_grad or not log_weights.is_cpu:
+    if log_weights.ndim == 1 or is_traced(log_weights) or not log_weights.is_cpu:
         return log_weights.softmax(-1)
     # On a batch PyTorch would wake its threads, which then spin on the solver's cores.
     with np.errstate(invalid="ignore"):

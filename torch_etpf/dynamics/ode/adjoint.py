@@ -13,6 +13,7 @@ from torch import Tensor
 
 from torch_etpf.core.errors import NumericalError
 from torch_etpf.core.no_gradient import without_gradient
+from torch_etpf.core.tracing import backward_only
 from torch_etpf.dynamics.calls import Field
 
 # From a field, a state and some times to the state at each of those times.
@@ -32,13 +33,18 @@ def with_adjoint(
         solvers: For the members over the whole grid, and for the tuple back over one step.
         sources: Tensors on which the field may depend, besides those that it is seen to use.
     """
-    _check_repeatable(field, grid[0], particles)
+    _check_repeatable(field, grid[0], _plain(particles))
     # The field may use other tensors at other times.
     slopes = (field(time, particles.detach()) for time in grid)
-    leaves = _leaves(itertools.chain(slopes, sources))
+    leaves = _leaves(map(_plain, itertools.chain(slopes, sources)))
     # This leads back to the members' graph, without holding on to their values.
     links = [particles[..., :0].clone(), *leaves]
     return _Adjoint.apply(field, grid, solvers, links, particles, *leaves)
+
+
+def _plain(tensor: Tensor) -> Tensor:
+    """The forward pass would drop the tangent of a tensor that the field has captured."""
+    return backward_only(tensor, "adjoint=True", "Turn it off.")
 
 
 class _Adjoint(torch.autograd.Function):
@@ -62,7 +68,7 @@ class _Adjoint(torch.autograd.Function):
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
         grid, path, *_ = ctx.saved_tensors
         field = _augmented(ctx.field, ctx.leaves, path.dtype)
-        gradients = _solved_back(ctx.solver, field, grid, path, grad, ctx.leaves)
+        gradients = _solved_back(ctx.solver, field, grid, path, _plain(grad), ctx.leaves)
         if torch.is_grad_enabled():
             # Under create_graph=True, a second derivative would leave these out in silence.
             what, advice = "A gradient from adjoint=True", "Use checkpoint=True."

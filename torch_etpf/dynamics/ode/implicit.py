@@ -6,14 +6,16 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
 from torch_etpf.core.errors import NumericalError
+from torch_etpf.core.no_gradient import without_gradient
+from torch_etpf.core.tracing import backward_only
 from torch_etpf.dynamics.calls import Field
 from torch_etpf.dynamics.ode.fixed_point import solve_fixed_point
 
 Pullback = Callable[[Tensor], Tensor]
 
+_EXPLICIT_ADVICE = "Use an explicit method with fixed steps, such as 'rk4'."
 _ROUNDING_ADVICE = (
     " If it rounds coarsely, as matrix products do under TF32 or autocast, turn that off or raise "
     "rtol."
@@ -61,10 +63,15 @@ class ImplicitSlope:
             point = self.solve(x, lambda z: self.field(t, z), self.failed, "step")
             offset = point - x
         slope = self.field(t, x + offset).masked_fill(self.failed[..., None, None], 0.0)
+        self.refuse_transforms(slope)
         if not slope.requires_grad:
             return slope
         pullback = None if self.recompute else self.linearise(t, point)
         return _ImplicitGradient.apply(slope, t, point.detach(), self, pullback)
+
+    def refuse_transforms(self, tensor: Tensor) -> None:
+        """The iteration stops when the values have settled, which a tangent need not have."""
+        backward_only(tensor, f"The method {self.method!r}", _EXPLICIT_ADVICE)
 
     def solve(self, base: Tensor, increment: Pullback, skipped: Tensor, what: str) -> Tensor:
         """The z for which z = base + ah·increment(z)."""
@@ -96,15 +103,20 @@ class _ImplicitGradient(torch.autograd.Function):
         rule: ImplicitSlope,
         pullback: Pullback | None,
     ) -> Tensor:
-        ctx.save_for_backward(t, point)
+        ctx.save_for_backward(slope, t, point)
         ctx.rule, ctx.pullback = rule, pullback
         return slope.clone()
 
     @staticmethod
-    @once_differentiable
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-        rule = ctx.rule
-        pullback = ctx.pullback or rule.linearise(*ctx.saved_tensors)
-        # A gradient that is already broken passes through, for the optimiser's guard to see.
-        skipped = rule.failed | ~grad.isfinite().flatten(-2).all(-1)
-        return rule.solve(grad, pullback, skipped, "gradient"), None, None, None, None
+        rule, (slope, t, point) = ctx.rule, ctx.saved_tensors
+        rule.refuse_transforms(grad)
+        with torch.no_grad():
+            pullback = ctx.pullback or rule.linearise(t, point)
+            # A gradient that is already broken passes through, for the optimiser's guard to see.
+            skipped = rule.failed | ~grad.isfinite().flatten(-2).all(-1)
+            solved = rule.solve(grad, pullback, skipped, "gradient")
+        if torch.is_grad_enabled():
+            what = f"A gradient through {rule.method!r}"
+            solved = without_gradient(solved, what, _EXPLICIT_ADVICE, grad, slope)
+        return solved, None, None, None, None

@@ -113,16 +113,17 @@ def mirrored(ensemble: Ensemble, layout: Layout, copied: Tensor | None) -> Ensem
         members = members + (steps * worst) @ slopes
     # One that is still outside, as in a corner, goes halfway from the bound to the centre.
     centre = start - free + (weights * free).sum(-2, keepdim=True)
-    with torch.no_grad():
-        nearest = members.clamp(lower, upper)
-        reach = ((nearest - centre) / (members - centre) / 2).where(nearest != members, 1.0)
-        reach = reach.nan_to_num(0.0).amin(-1, keepdim=True).clamp(0.0, 1.0)
+    nearest = members.clamp(lower, upper)
+    outside = (nearest != members) & (members != centre)
+    reach = (nearest - centre) / (members - centre).where(outside, 1.0) / 2
+    reach = reach.where(outside, 1.0).amin(-1, keepdim=True).clamp(0.0, 1.0)
     members = reflected(layout, centre.lerp(members, reach))
     # The mean goes back, each member in proportion to its room in that direction.
     back = (weights * (start - members)).sum(-2, keepdim=True)
-    with torch.no_grad():
-        room = torch.where(back < 0, members - lower, upper - members) / back.abs()
-        matters = (back * units).abs() > torch.finfo(back.dtype).eps ** 0.5
-        room = room.where(matters, math.inf).amin(-1, keepdim=True).clamp_max(_AMPLE)
-        shares = room / (weights * room).sum(-2, keepdim=True).clamp_min(2.0)
+    room = torch.where(back < 0, members - lower, upper - members)
+    # No infinity may be divided, or the gradient would be NaN.
+    matters = ((back * units).abs() > torch.finfo(back.dtype).eps ** 0.5) & room.isfinite()
+    room = (room.where(matters, 0.0) / back.abs().where(matters, 1.0)).where(matters, _AMPLE)
+    room = room.amin(-1, keepdim=True).clamp_max(_AMPLE)
+    shares = room / (weights * room).sum(-2, keepdim=True).clamp_min(2.0)
     return ensemble.with_particles(members + shares * back)

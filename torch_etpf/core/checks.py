@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from torch_etpf.core import devices
 from torch_etpf.core.errors import NumericalError
+from torch_etpf.core.tracing import note_transform
 
 MAX_MEMBERS = 10_000_000
 
@@ -35,10 +36,14 @@ def all_finite(tensor: Tensor) -> bool:
     """Whether no element is NaN or infinite."""
     if tensor.requires_grad:
         tensor = tensor.detach()
-    if tensor.ndim == 1 and tensor.numel() <= 8:
-        return all(map(math.isfinite, tensor.tolist()))
-    # One sum is the cheapest test. Only a sum that overflows needs the second.
-    return math.isfinite(tensor.sum().item()) or bool(tensor.isfinite().all())
+    try:
+        if tensor.ndim == 1 and tensor.numel() <= 8:
+            return all(map(math.isfinite, tensor.tolist()))
+        # One sum is the cheapest test. Only a sum that overflows needs the second.
+        return math.isfinite(tensor.sum().item()) or bool(tensor.isfinite().all())
+    except RuntimeError as error:
+        note_transform(error)
+        raise
 
 
 def check_members(particles: Tensor, stage: str, advice: str) -> None:

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_etpf.core.checks import all_finite, as_float_tensor, parse_destination
+from torch_etpf.core.host import as_numpy
 from torch_etpf.core.padding import interleave, merge_series, pad_series
 from torch_etpf.core.times import Time, checked_time
 
@@ -173,7 +174,7 @@ class Observations:
         return self._observation(index, checked_time(self.times[index]))
 
     def __iter__(self) -> Iterator[Observation]:
-        for index, time in enumerate(self.times.numpy()):
+        for index, time in enumerate(as_numpy(self.times)):
             yield self._observation(index, checked_time(time))
 
     def to(

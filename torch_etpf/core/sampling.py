@@ -17,6 +17,7 @@ from torch_etpf.core.copies import changed
 from torch_etpf.core.global_generators import borrowed_for, reseed
 from torch_etpf.core.no_gradient import without_gradient
 from torch_etpf.core.streams import RandomStreams
+from torch_etpf.core.tracing import is_traced
 
 _ADVICE = (
     "Keep each of its parameters as a tensor attribute named in arg_constraints, or give the "
@@ -56,7 +57,7 @@ def sample(
 def _draw(distribution: Distribution) -> Tensor:
     if _reparameterised(distribution):
         return distribution.rsample()
-    drawn, traced = distribution.sample(), [t for t in _tensors(distribution) if t.requires_grad]
+    drawn, traced = distribution.sample(), [t for t in _tensors(distribution) if is_traced(t)]
     if not (traced and drawn.is_floating_point()):
         return drawn
     advice = "Use a family that has rsample, or detach its parameters to leave that path out."

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_etpf.core.checks import all_finite, as_float_tensor, broadcasts_to
+from torch_etpf.core.tracing import note_transform
 
 Setting = float | Sequence[Any] | Tensor | nn.Module
 Sign = Literal["any", "non-negative", "positive"]
@@ -74,7 +75,7 @@ def check_sign(value: float | Tensor, name: str, sign: Sign) -> None:
     if isinstance(value, Tensor):
         if value.numel() == 0:
             raise ValueError(f"{name} is empty.")
-        lowest, highest = (bound.item() for bound in value.detach().aminmax())
+        lowest, highest = (_number(bound) for bound in value.detach().aminmax())
     else:
         lowest = highest = value
     if not (math.isfinite(lowest) and math.isfinite(highest)):
@@ -82,6 +83,14 @@ def check_sign(value: float | Tensor, name: str, sign: Sign) -> None:
     if (sign == "positive" and lowest <= 0) or (sign == "non-negative" and lowest < 0):
         advice = " Learn it as Positive(value)." if isinstance(value, nn.Parameter) else ""
         raise ValueError(f"{name} must be {sign}, not {lowest:g}.{advice}")
+
+
+def _number(value: Tensor) -> float:
+    try:
+        return value.item()
+    except RuntimeError as error:
+        note_transform(error)
+        raise
 
 
 def check_covariance(matrix: Tensor, name: str, definite: bool) -> None:

@@ -12,6 +12,7 @@ from torch import Tensor, nn
 
 from torch_etpf.core.callables import Adapter, declared_keywords, signature_of
 from torch_etpf.core.context import Context
+from torch_etpf.core.host import as_numpy
 from torch_etpf.core.no_gradient import without_gradient
 from torch_etpf.core.times import is_per_entry
 from torch_etpf.dynamics.tasks import Borrowed, Task, results_of
@@ -154,7 +155,7 @@ def _is_open(parameter: inspect.Parameter) -> bool:
 
 
 def _copied(tensor: Tensor) -> np.ndarray:
-    return np.array(tensor.numpy(force=True), dtype=np.float64, order="C")
+    return np.array(as_numpy(tensor), dtype=np.float64, order="C")
 
 
 def _by_entry(time: Any, batch: torch.Size) -> np.ndarray:

@@ -11,6 +11,7 @@ from torch_etpf.core.checks import broadcasts_to
 from torch_etpf.core.ensemble import Ensemble
 from torch_etpf.core.errors import NoGaussianFormError, NumericalError
 from torch_etpf.core.times import Time
+from torch_etpf.core.tracing import note_transform
 from torch_etpf.filtering.state import Failure, FilterState, failed_entries
 
 # How PyTorch and NumPy refuse a parameter of a distribution.
@@ -47,6 +48,7 @@ def with_stand_ins(ensemble: Ensemble, failed: Tensor) -> Ensemble:
 
 def locate(error: BaseException, cycle: int, time: Time) -> None:
     """Add the cycle and the time to an error's message."""
+    note_transform(error)
     first, last = (time.min(), time.max()) if isinstance(time, Tensor) else (time, time)
     where = f"cycle {cycle}, t={first:.10g}" + ("" if first == last else f" to {last:.10g}")
     plain = type(error) in (ValueError, RuntimeError, NumericalError, NoGaussianFormError)

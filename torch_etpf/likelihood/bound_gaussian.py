@@ -11,6 +11,7 @@ from torch_etpf.core.angles import TURN
 from torch_etpf.core.assembly import equally_weighted
 from torch_etpf.core.checks import broadcasts_to
 from torch_etpf.core.copies import changed
+from torch_etpf.core.tracing import has_tangent
 from torch_etpf.likelihood.bound import BoundLikelihood
 from torch_etpf.likelihood.form import LOG_TWO_PI, GaussianForm
 from torch_etpf.likelihood.observed import ObservedLikelihood, weighted_terms
@@ -136,7 +137,8 @@ class CorrelatedGaussian(_BoundGaussian):
 
     def componentwise(self) -> IndependentGaussian:
         diagonal = self.covariance.diagonal(dim1=-2, dim2=-1)
-        if self.covariance.requires_grad or (self.covariance != diagonal.diag_embed()).any():
+        traced = self.covariance.requires_grad or has_tangent(self.covariance)
+        if traced or (self.covariance != diagonal.diag_embed()).any():
             raise ValueError(
                 "A correlated covariance cannot be tapered or localised. Give the likelihood a "
                 "variance per component."

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
-from torch.autograd.forward_ad import unpack_dual
+
+from torch_etpf.core.tracing import is_transformed
 
 Operator = Callable[[Tensor], Tensor]
 
@@ -48,12 +49,12 @@ class Remembered:
         self._calls: list[_Call] = []
 
     def __call__(self, particles: Tensor) -> Tensor:
-        if _is_transformed(particles):
+        if is_transformed(particles):
             return apply_operator(self.operator, particles.clone())
         call = next((call for call in self._calls if call.answers(particles)), None)
         if call is None:
             call = _Call(particles, apply_operator(self.operator, particles.clone()))
-            if not _is_transformed(call.predicted):
+            if not is_transformed(call.predicted):
                 self._calls[1:] = [call]
         return call.predicted.clone()
 
@@ -81,12 +82,3 @@ class _Call:
         values = self.values
         alike = particles.dtype == values.dtype and particles.device == values.device
         return alike and values.equal(particles)
-
-
-def _is_transformed(tensor: Tensor) -> bool:
-    """Whether there is more to a tensor than its values: a tangent, or a `torch.func` wrapping."""
-    try:
-        tensor.data_ptr()
-    except RuntimeError:  # a wrapped tensor has no storage
-        return True
-    return unpack_dual(tensor).tangent is not None

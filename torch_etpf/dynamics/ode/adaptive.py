@@ -10,6 +10,7 @@ from torchdiffeq import odeint
 
 from torch_etpf.core.errors import NumericalError
 from torch_etpf.core.no_gradient import without_gradient
+from torch_etpf.core.tracing import backward_only
 from torch_etpf.dynamics.calls import Field
 
 # A trial step may leave the field's domain, and is then shortened. At the domain's very edge the
@@ -40,10 +41,23 @@ class AdaptiveSolver:
             raise _stalled(self.method, _worst_entries(norm.last)) from error
 
     def _solve(self, field: Any, state: Any, times: Tensor, **options: Any) -> Any:
+        def checked(t: Tensor, x: Any) -> Any:
+            slope = field(t, x)
+            # torchdiffeq's own steps would refuse, and not say what to do.
+            for one in (x, slope) if isinstance(x, Tensor) else ():
+                backward_only(one, f"The method {self.method!r}", "Use fixed steps, as in 'rk4'.")
+            return slope
+
         # The slack saves a last step that would only cover the round-off of the others.
         options["max_step"] = self.max_step * (1 + 1e-9)
         return odeint(
-            field, state, times, method=self.method, rtol=self.rtol, atol=self.atol, options=options
+            checked,
+            state,
+            times,
+            method=self.method,
+            rtol=self.rtol,
+            atol=self.atol,
+            options=options,
         )
 
     def _through_scipy(self, field: Field, particles: Tensor, times: Tensor) -> Tensor:

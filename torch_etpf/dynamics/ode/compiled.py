@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_etpf.core.context import Context
+from torch_etpf.core.tracing import is_traced, is_transformed
 from torch_etpf.dynamics.calls import failed_mask
 from torch_etpf.dynamics.ode.fixed_point import MAX_ITERATIONS, TOLERANCE
 from torch_etpf.dynamics.ode.implicit import not_converged
@@ -47,8 +48,8 @@ def compiled_stepper(
     if offer is None or rule is None or not like.is_cpu or like.dtype not in TOLERANCE:
         return None
     twin: Twin = offer(field, like)
-    sources = (like, *twin.coefficients)
-    if torch.is_grad_enabled() and any(getattr(v, "requires_grad", False) for v in sources):
+    traced = is_traced if torch.is_grad_enabled() else is_transformed
+    if any(isinstance(one, Tensor) and traced(one) for one in (like, *twin.coefficients)):
         return None
     kernel, coefficients = twin.load(), _coefficient_rows(twin, like)
     tolerance, parts = rtol or TOLERANCE[like.dtype], [(slice(None), coefficients, step, count)]

@@ -12,6 +12,7 @@ from torch_etpf.core.checks import check_choice, checked_positive
 from torch_etpf.core.context import Context
 from torch_etpf.core.ranges import limits
 from torch_etpf.core.times import OneTimeOnlyError, Time, is_per_entry
+from torch_etpf.core.tracing import is_traced
 from torch_etpf.dynamics.calls import Caller, Field, checked_members, failed_mask
 from torch_etpf.dynamics.gaps import Gaps
 from torch_etpf.dynamics.noise import Advance, GaussianNoise, checked_noise, diffuses, noisy_steps
@@ -93,9 +94,7 @@ class ODEDynamics(nn.Module):
         advance: Advance | None = None
         for index in range(stretches):
             # A learned noise brings in a gradient, which ends the compiled stepper's turn.
-            if advance is None or (
-                particles.requires_grad and not isinstance(advance, Integration)
-            ):
+            if advance is None or (not isinstance(advance, Integration) and is_traced(particles)):
                 advance = self._compiled(particles, duration / count, count, context) or replace(
                     self._integration(particles, context),
                     window=self._window(start, end, duration / count, particles),

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_etpf.core.errors import FilterWarning
+from torch_etpf.core.host import as_numpy
 from torch_etpf.core.times import of_entry
 from torch_etpf.filtering.cycle import Cycle
 from torch_etpf.filtering.state import FilterState
@@ -29,7 +30,7 @@ def watched(
     state: FilterState, earlier: FilterState, cycles: Sequence[Cycle], chi_squared: Tensor
 ) -> FilterState:
     """`state` with the running mean of `earlier` carried on through `cycles`."""
-    scores = chi_squared.cpu().numpy().reshape(len(cycles), -1).astype(float)
+    scores = as_numpy(chi_squared).reshape(len(cycles), -1).astype(float)
     rows = _damped(scores, cycles)
     rates = np.where(np.isnan(rows), 0.0, _NEWEST_SHARE)
     running = np.array(earlier.surprise if len(earlier.surprise) == rows.shape[1] else 1.0)

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_etpf.core.angles import TURN, wrapped
+from torch_etpf.core.host import as_numpy
 from torch_etpf.core.ranges import with_columns
 from torch_etpf.filtering.cycle import Cycle
 from torch_etpf.filtering.scoring.tally import warned_of
@@ -26,7 +27,7 @@ def with_undeclared(doubts: Doubts, before: Tensor, cycle: Cycle) -> Doubts:
     if cycle.layout._typed or forecast.shape[-2] < _ENOUGH_MEMBERS:
         return doubts
     # This runs in every cycle, and the extremes alone nearly always rule out both.
-    lowest, highest = (one.numpy(force=True) for one in forecast.aminmax(dim=-2))
+    lowest, highest = map(as_numpy, forecast.aminmax(dim=-2))
     for kind, possible, look in (
         ("count", lowest % 1 == 0, _undeclared_count),
         ("angle", abs(highest - lowest - TURN) < 2 * _AT_THE_SEAM, _undeclared_angle),

@@ -8,6 +8,7 @@ from torch import Tensor
 from torch_etpf.core.ensemble import Ensemble
 from torch_etpf.core.linalg import safe_sqrt
 from torch_etpf.core.ordered_sums import cumulative_mass
+from torch_etpf.core.tracing import is_traced
 
 
 def rmse(ensemble: Ensemble, truth: Tensor) -> Tensor:
@@ -72,7 +73,7 @@ def _cumulative(weights: Tensor, ensemble: Ensemble) -> Tensor:
 def in_order(values: Tensor, ensemble: Ensemble) -> tuple[Tensor, Tensor]:
     """Each component's values in order, `(*batch, N, M)`, and their weights."""
     values, weights = values.mT.contiguous(), ensemble.weights.unsqueeze(-2).expand(values.mT.shape)
-    if ensemble.equally_weighted and values.is_cpu and not values.requires_grad:
+    if ensemble.equally_weighted and values.is_cpu and not is_traced(values):
         # NumPy's sort is several times faster, when the order itself is not needed.
         ordered = values.numpy().copy()
         ordered.sort(-1)

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torch_etpf.core.ensemble import unequally_weighted
 from torch_etpf.core.move import additive_entries
+from torch_etpf.core.tracing import is_traced
 from torch_etpf.schemes.default.shape import clearly_not_gaussian, shape_ratio
 from torch_etpf.schemes.default.survey import NEGLIGIBLE, Survey
 
@@ -48,7 +49,7 @@ class Shares:
 def choose_shares(survey: Survey) -> Shares:
     """Any split is Bayes's rule, so only an exact gradient needs to follow the choice."""
     shares = _shares(survey)
-    if survey.smooth or not shares.transform.requires_grad:
+    if survey.smooth or not is_traced(shares.transform):
         return shares
     memory = {name: value.detach() for name, value in shares.memory.items()}
     return Shares(shares.transform.detach(), shares.kalman, memory)

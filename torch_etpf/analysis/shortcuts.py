@@ -1,4 +1,4 @@
-"""Compiled shortcuts for small float64 problems on the CPU that need no gradient.
+"""Compiled shortcuts for small problems on the CPU that need no gradient.
 
 Each gives None where it does not apply, and the caller then takes its PyTorch form.
 """
@@ -7,13 +7,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_etpf.core.ensemble import Ensemble
+from torch_etpf.core.ensemble import Ensemble, covariance_scale
+from torch_etpf.core.host import host_array
 from torch_etpf.core.lazy import kernels
 from torch_etpf.core.tracing import is_traced
 from torch_etpf.likelihood.bound import BoundLikelihood, plain_form
 
 # Past this many components, BLAS beats the kernel's plain loops.
-_MAX_DIMENSION = 8
+_MAX_DIMENSION, _MAX_COLUMNS = 8, 24
 
 
 def gaussian_weights(ensemble: Ensemble, bound: BoundLikelihood) -> list[Tensor] | None:
@@ -56,6 +57,48 @@ def rejuvenated(source: Ensemble, receiver: Ensemble, draws: Tensor, scale: floa
     arrays = _flat(source.particles.numpy()), _flat(members.numpy()), _flat(draws.numpy())
     done = kernels("analysis", "shortcuts").add_noise(*arrays, scale, _flat(moved))
     return torch.from_numpy(moved) if done else None
+
+
+def inverse_spread(members: Tensor, least: float) -> Tensor | None:
+    """1 over each component's spread; 0 where the variance is round-off or under `least`."""
+    if not _is_small(members):
+        return None
+    out = np.empty((*members.shape[:-2], 1, members.shape[-1]))
+    eps, flat = torch.finfo(members.dtype).eps, out.reshape(-1, out.shape[-1])
+    kernels("analysis", "measures").inverse_spreads(host_array(members, 2), eps, least, flat)
+    return torch.from_numpy(out).to(members.dtype)
+
+
+def whitened(columns: Tensor, under: Ensemble, ridge: float) -> Tensor | None:
+    """Gram–Schmidt on float64 columns, to unit variance under an ensemble's weights."""
+    if not _is_small(columns, under.log_weights, most=_MAX_COLUMNS):
+        return None
+    weights, scale = np.exp(host_array(under.log_weights, 1)), covariance_scale(under)
+    scales = np.full_like(weights, scale) if isinstance(scale, float) else host_array(scale.mT, 1)
+    out = np.empty(columns.shape)
+    kernels("analysis", "measures").whiten(
+        host_array(columns, 2), weights, scales, ridge, _flat(out)
+    )
+    return torch.from_numpy(out)
+
+
+def unexplained(members: Tensor, values: Tensor) -> tuple[Tensor, Tensor] | None:
+    """The values' variance about an affine fit to the members, and its share."""
+    alike = values.shape[:-1] == members.shape[:-1]
+    if not (alike and _is_small(members, values) and values.shape[-1] <= _MAX_COLUMNS):
+        return None
+    precision = torch.finfo(members.dtype)
+    points, out = host_array(members, 2), np.empty((2, *values.shape[:-2], 1, values.shape[-1]))
+    measures, units = kernels("analysis", "measures"), np.empty(points.shape[::2])
+    measures.inverse_spreads(points, precision.eps, precision.tiny**0.75, units)
+    flat = out.reshape(2, len(points), -1)
+    measures.unexplained(points, units, host_array(values, 2), precision.eps, flat)
+    variance, share = torch.from_numpy(out).to(values.dtype)
+    return variance, share
+
+
+def _is_small(columns: Tensor, *others: Tensor, most: int = _MAX_DIMENSION) -> bool:
+    return columns.is_cpu and 0 < columns.shape[-1] <= most and not is_traced(columns, *others)
 
 
 def _eligible(first: Tensor, second: Tensor) -> bool:

@@ -9,13 +9,17 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torch_etpf.analysis.algebra.moments import SURROGATE
 from torch_etpf.analysis.base import Analysis, NoiseSampler
 from torch_etpf.analysis.stratified import stratified_draws
 from torch_etpf.analysis.update import Update
 from torch_etpf.analysis.updates.transform import DEFAULT_GRADIENT, EnsembleTransform, Gradient
 from torch_etpf.core.context import Context
+from torch_etpf.core.copies import changed
 from torch_etpf.core.ensemble import Ensemble
 from torch_etpf.core.errors import FilterWarning
+from torch_etpf.core.no_gradient import variation
+from torch_etpf.core.tracing import is_traced
 from torch_etpf.likelihood.bound import BoundLikelihood
 from torch_etpf.schemes.base import Scheme
 from torch_etpf.schemes.default.guard import guard
@@ -89,7 +93,7 @@ class Recommended(Analysis, Scheme):
             **survey.memory(),
             **_warn_of_few_members(ensemble, context),
         }
-        return Update(update.ensemble, log_evidence, diagnostics, memory)
+        return _first_order(Update(update.ensemble, log_evidence, diagnostics, memory), survey)
 
 
 def current_name(name: str) -> str:
@@ -100,6 +104,16 @@ def current_name(name: str) -> str:
 def _rename_stored_tensors(module: nn.Module, stored: dict[str, Any], prefix: str, *_: Any) -> None:
     for name in [name for name in stored if name.startswith(prefix)]:
         stored[current_name(name)] = stored.pop(name)
+
+
+def _first_order(update: Update, survey: Survey) -> Update:
+    """Refuse second derivatives where the settings, which they would not follow, can matter."""
+    members, log_evidence = update.ensemble.particles, update.log_evidence
+    if survey.smooth or not is_traced(members, log_evidence) or survey.is_linear():
+        return update
+    evidence = log_evidence.detach() + variation(log_evidence, 1, *SURROGATE)
+    update = update.with_particles(members.detach() + variation(members, 1, *SURROGATE))
+    return changed(update, log_evidence=evidence)
 
 
 def _warn_of_few_members(ensemble: Ensemble, context: Context) -> dict[str, Tensor]:

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torch_etpf.analysis import shortcuts
 from torch_etpf.core.assembly import equally_weighted
 from torch_etpf.core.context import Context
 from torch_etpf.core.ensemble import Ensemble, covariance_scale
@@ -57,9 +58,11 @@ def deviations(particles: Tensor) -> Tensor:
 
 def inverse_spread(particles: Tensor) -> Tensor:
     """1 over each component's spread, `(*batch, 1, N)`; 0 for a constant component."""
+    precision = torch.finfo(particles.dtype)
+    if (found := shortcuts.inverse_spread(particles, precision.tiny**0.75)) is not None:
+        return found
     mean = particles.mean(-2, keepdim=True)
     variance = deviations(particles).square().mean(-2, keepdim=True)
-    precision = torch.finfo(particles.dtype)
     # A spread at the level of round-off is no information, and must not be scaled up to look so.
     constant = variance <= (4 * precision.eps * mean).square() + precision.tiny**0.75
     return variance.masked_fill(constant, 1.0).rsqrt().masked_fill(constant, 0.0)

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torch_etpf.analysis import shortcuts
 from torch_etpf.analysis.algebra.factors import centred, inverse_spread
 from torch_etpf.analysis.algebra.moments import SURROGATE
 from torch_etpf.core.assembly import equally_weighted, reweighted
@@ -46,7 +47,8 @@ def matched(draws: Tensor, receiver: Ensemble, degree: int) -> Tensor:
 
     All three hold exactly, under the members' weights, where M > N + D. With members to spare the
     draws also avoid their terms up to `degree`. With too few they only get their mean and
-    variances.
+    variances. The gradient follows the first three constraints alone, which are all that a linear
+    model feels.
     """
     size, dimension = receiver.particles.shape[-2:]
     needed = dimension + draws.shape[-1] + 1
@@ -58,16 +60,17 @@ def matched(draws: Tensor, receiver: Ensemble, degree: int) -> Tensor:
         return (noise / spread).to(draws.dtype)
     # Half of the directions stay free, or the draws would be a function of the members.
     if degree > 1 and (room := size / 2 - needed) > dimension * (dimension + 1) / 2:
-        even = receiver
+        even = receiver.detach()
         if not even.equally_weighted:
             even = reweighted(even, (even.weights + _LEAST_WEIGHT / size).log().log_softmax(-1))
-        terms = _polynomials(_whitened(standard, even, _RIDGE), degree, room)
+        terms = _polynomials(_whitened(standard.detach(), even, _RIDGE), degree, room)
         noise = _whitened_after(terms, noise, even, _RIDGE)
     return _whitened_after(standard, noise, receiver, ridge).to(draws.dtype)
 
 
 def _standardised(ensemble: Ensemble) -> Tensor:
-    return ensemble.anomalies * inverse_spread(ensemble.particles)
+    """Whitening is free of units, so those need no gradient."""
+    return ensemble.anomalies * inverse_spread(ensemble.particles.detach())
 
 
 def _bearing(ensemble: Ensemble, needed: int) -> Ensemble:
@@ -102,6 +105,8 @@ def _whitened_after(terms: Tensor, draws: Tensor, under: Ensemble, ridge: float)
 
 def _whitened(columns: Tensor, under: Ensemble, ridge: float) -> Tensor:
     """Gram–Schmidt to unit variance. A column that adds no direction comes out near zero."""
+    if (found := shortcuts.whitened(columns, under, ridge)) is not None:
+        return found
     scale = covariance_scale(under)
     # QR, because a Cholesky factor would square the terms' poor condition number.
     frame = orthonormalise(over_ridge(centred(columns, under) * scale, ridge))

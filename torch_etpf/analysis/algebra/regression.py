@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torch_etpf.analysis import shortcuts
 from torch_etpf.analysis.algebra.factors import inverse_spread
 from torch_etpf.core.linalg import over_ridge, resolution
 
@@ -53,6 +54,11 @@ class Regression:
         variance = left.masked_fill(affine, 0.0) / (size - 1 - dimension)
         share = (variance * (size - 1) / total.masked_fill(affine, 1.0)).clamp_max(1.0)
         return variance.to(values.dtype), share.to(values.dtype)
+
+
+def unexplained(members: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
+    """`Regression.unexplained`, where nothing else is wanted of the fit."""
+    return shortcuts.unexplained(members, values) or Regression.on(members).unexplained(values)
 
 
 def _centred(values: Tensor) -> Tensor:

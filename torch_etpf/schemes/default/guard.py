@@ -33,9 +33,10 @@ def guard(survey: Survey) -> Verdict:
     form = gaussian_form(survey.bound, forecast.particles) if exposed.any() else None
     if form is None:
         return Verdict(torch.zeros_like(exposed), forecast, {})
-    surprise, earlier = Surprise.of(forecast, form), context.recall("surprise")
+    surprise, earlier = Surprise.of(survey.held(forecast), form), context.recall("surprise")
     # Without chaos the spread from a trip by chance is never forgotten, so it takes twice as much.
-    surprise = replace(surprise, threshold=surprise.threshold * (2 - survey.chaos))
+    threshold, value = surprise.threshold * (2 - survey.chaos), survey.held(surprise.value)
+    surprise = replace(surprise, forecast=forecast, threshold=threshold, value=value)
     if earlier is None:
         earlier = torch.zeros_like(surprise.value)
     alert = earlier > _ALERT * surprise.threshold

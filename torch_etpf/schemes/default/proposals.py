@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 import torch
 from torch import Tensor
 
+from torch_etpf.analysis.algebra.regression import Regression
 from torch_etpf.analysis.base import NoiseSampler
 from torch_etpf.analysis.update import Update, select_updates
 from torch_etpf.analysis.weights import log_likelihoods
@@ -64,7 +65,7 @@ def assimilated(
 def _guided(splitter: Splitter, sampler: NoiseSampler | None, context: Context) -> Iterator[Way]:
     """For a linear sensor with Gaussian errors: update the parents, then guide their noise."""
     survey = splitter.survey
-    if survey.errors is None or survey.fit is None:
+    if survey.errors is None or survey.seen is None:
         return
     wanted = (
         (splitter.shares.transform > 0) & survey.gaussian & (survey.curvature.share < NEGLIGIBLE)
@@ -74,7 +75,7 @@ def _guided(splitter: Splitter, sampler: NoiseSampler | None, context: Context) 
         return
     wanted = wanted & ~resting_entries(survey.move)
     (parents, law), forecast = survey.last_noise, survey.forecast
-    guide = Guide(forecast.particles, survey.errors, survey.fit, law)
+    guide = Guide(forecast.particles, survey.errors, Regression.on(survey.seen), law)
 
     def way(entries: Tensor) -> Update:
         prior = forecast.with_particles(parents)

@@ -12,7 +12,6 @@ from torch import Tensor
 
 from torch_etpf.core.ensemble import unequally_weighted
 from torch_etpf.core.move import additive_entries
-from torch_etpf.core.tracing import is_traced
 from torch_etpf.schemes.default.shape import clearly_not_gaussian, shape_ratio
 from torch_etpf.schemes.default.survey import NEGLIGIBLE, Survey
 
@@ -48,14 +47,6 @@ class Shares:
 
 def choose_shares(survey: Survey) -> Shares:
     """Any split is Bayes's rule, so only an exact gradient needs to follow the choice."""
-    shares = _shares(survey)
-    if survey.smooth or not is_traced(shares.transform):
-        return shares
-    memory = {name: value.detach() for name, value in shares.memory.items()}
-    return Shares(shares.transform.detach(), shares.kalman, memory)
-
-
-def _shares(survey: Survey) -> Shares:
     whole, gaussian = torch.ones_like(survey.effective_size), survey.gaussian
     cycle = torch.full_like(gaussian, survey.cycle + 1, dtype=torch.long)
     memory = {"next": cycle, "general": survey.recalled("general").where(gaussian, 1.0)}
@@ -121,11 +112,12 @@ def _by_model(survey: Survey, nonlinearity: Tensor) -> Tensor:
 
 
 def _shape(survey: Survey) -> Tensor:
-    shown, local = survey.forecast.particles[..., : survey.size], survey.context.local
+    forecast = survey.held(survey.forecast)
+    shown, local = forecast.particles[..., : survey.size], survey.context.local
     if local and survey.errors is not None:
         # A site may see a curved operator only in the shape of its predictions.
-        shown = torch.cat([shown, survey.errors.residuals], -1)
-    return shape_ratio(survey.forecast.with_particles(shown), not local).clamp(1e-6, _MAX_RATIO)
+        shown = torch.cat([shown, survey.held(survey.errors.residuals)], -1)
+    return shape_ratio(forecast.with_particles(shown), not local).clamp(1e-6, _MAX_RATIO)
 
 
 def _by_shape(survey: Survey, ratio: Tensor) -> Tensor:

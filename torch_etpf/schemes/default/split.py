@@ -83,7 +83,7 @@ class Splitter:
         rest = (1 - weighed.power) * (entries & self.shares.kalman)
         if (unfinished := rest > 0).any():
             step = KalmanStep.of(ensemble, bound.tempered(rest).gaussian())
-            increment = step.squared_increment().to(rest)
+            increment = self.survey.held(step.squared_increment().to(rest))
             moved = inflated(square_root_update(ensemble, step), increment, self.survey)
             ensemble = select_entries(unfinished, moved, ensemble)
             log_evidence = log_evidence + step.log_evidence
@@ -134,7 +134,9 @@ class Splitter:
             joint = ensemble.log_weights + weighted(scores, power.unsqueeze(-1))
             log_weights, evidence = normalised(joint)
             taken, log_evidence = taken + power, log_evidence + evidence
-            effective = (effective_size(log_weights) / self._alike(ensemble)).clamp_min(1.0)
+            effective = (
+                effective_size(self.survey.held(log_weights)) / self._alike(ensemble)
+            ).clamp_min(1.0)
             strained = power < remaining
             least_size = least_size.minimum(effective).where(active, least_size)
             due = active & (strained | (effective <= self._threshold(ensemble.size)))
@@ -153,7 +155,8 @@ class Splitter:
 
     def _bearable(self, ensemble: Ensemble, scores: Tensor, limit: Tensor) -> Tensor:
         """The power that leaves enough effective members to estimate a covariance."""
-        forecast, log_weights = self.survey.forecast, ensemble.log_weights
+        forecast, ensemble = self.survey.forecast, self.survey.held(ensemble)
+        log_weights, scores = ensemble.log_weights, self.survey.held(scores)
         floor = floor_for("auto", forecast, self.survey.context)
         fewer = forecast.size / ensemble.size * self._alike(ensemble)
         # Of a sharp likelihood even a small power is much, so a small share also spares members.

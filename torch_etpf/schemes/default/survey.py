@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
@@ -10,7 +10,7 @@ from torch.nn.functional import pad
 
 from torch_etpf.analysis.algebra.factors import inverse_spread
 from torch_etpf.analysis.algebra.innovation import KalmanStep
-from torch_etpf.analysis.algebra.regression import Regression
+from torch_etpf.analysis.algebra.regression import unexplained
 from torch_etpf.analysis.updates.kalman import square_root_update
 from torch_etpf.analysis.weights import log_likelihoods
 from torch_etpf.core.assembly import reweighted
@@ -32,6 +32,9 @@ _CALM, _CHAOTIC, _MAX_STRETCH = 2.0, 4.0, 10.0
 _QUIET = 0.05  # of a component's variance, from noise
 
 
+Held = TypeVar("Held", Tensor, Ensemble)
+
+
 class Curvature(NamedTuple):
     """What an affine operator would not explain of the worst sensor, each `(*batch,)`."""
 
@@ -43,7 +46,7 @@ class Survey:
     """Measurements of one forecast. Each is made when it is first asked for.
 
     Those per component are `(*batch, 1, n)`, for the n components of the present state, or for a
-    site's own one.
+    site's own one. Unless it is `smooth`, they are settings, which no gradient follows.
 
     Attributes:
         scores: The members' log-likelihoods.
@@ -74,6 +77,10 @@ class Survey:
         self.move = _fitting_move(members, context)
         self.size = 1 if layout.local else members.shape[-1] - layout.earlier - layout.extra
 
+    def held(self, value: Held) -> Held:
+        """A tensor or an ensemble from which a setting is to be worked out."""
+        return value if self.smooth else value.detach()
+
     def recalled(self, name: str) -> Tensor:
         """0 before the first row with data, as for an entry whose batch-mates had one first."""
         value = self.context.recall(name)
@@ -103,12 +110,12 @@ class Survey:
             # A wrapper may have changed the variables, and then only the share carries over.
             share = added * inverse_spread(move.members).squeeze(-2).square()
             added = share * members.var(-2, correction=0)
-        return self._per_component(0.0 if added is None else added)
+        return self.held(self._per_component(0.0 if added is None else added))
 
     @cached_property
     def noise_share(self) -> Tensor:
         """That noise's share of the forecast's variance."""
-        precision = inverse_spread(self.forecast.particles[..., : self.size]).square()
+        precision = inverse_spread(self.held(self.forecast.particles)[..., : self.size]).square()
         return (self.noise * precision).clamp_max(1.0)
 
     @cached_property
@@ -141,6 +148,12 @@ class Survey:
         """From 0 to 1, `(*batch,)`: whether the dynamics have been seen to amplify small errors."""
         return ((self.stretch - _CALM) / (_CHAOTIC - _CALM)).clamp(0.0, 1.0)
 
+    def is_linear(self) -> bool:
+        """Whether the model is linear and Gaussian in every batch entry."""
+        straight = (self.nonlinearity.amax((-2, -1)) + self.curvature.share) <= NEGLIGIBLE
+        additive = self.move is None or self.move.additive
+        return additive and bool((straight & self.gaussian).all())
+
     def memory(self) -> dict[str, Tensor]:
         """What later surveys need. Only a model with a quiet component is asked about chaos."""
         quiet = (self.noise_share < _QUIET).any(-1).squeeze(-1)
@@ -153,8 +166,8 @@ class Survey:
         return 4 * max(self.forecast.size / self.size, 1) * nonlinearity
 
     @cached_property
-    def fit(self) -> Regression | None:
-        """The regression on all that the operator sees, where there are enough members."""
+    def seen(self) -> Tensor | None:
+        """All that the operator sees, where there are enough members to fit it."""
         seen, layout = self.forecast.particles, self.context.layout
         if layout.local:
             if self.move is None:
@@ -162,15 +175,15 @@ class Survey:
             seen = self.move.members
         if not layout.extra:
             seen = self._present(seen)
-        return Regression.on(seen) if seen.shape[-2] > seen.shape[-1] + 1 else None
+        return seen if seen.shape[-2] > seen.shape[-1] + 1 else None
 
     @cached_property
     def curvature(self) -> Curvature:
         """That of the operator, for Gaussian errors; 0 where it is unknown."""
-        if self.errors is None or self.fit is None:
+        if self.errors is None or self.seen is None:
             nothing = torch.zeros_like(self.effective_size)
             return Curvature(nothing, nothing)
-        found = self.fit.unexplained(self.errors.residuals)
+        found = unexplained(self.held(self.seen), self.held(self.errors.residuals))
         return Curvature(*(one.amax((-2, -1)).where(self.gaussian, 0.0) for one in found))
 
     @cached_property
@@ -221,7 +234,7 @@ class Survey:
 
     def _unexplained(self, inputs: Tensor, outputs: Tensor) -> list[Tensor]:
         """The variance and the share, `(*batch, N)`, with 0 for earlier states."""
-        found = Regression.on(self._present(inputs)).unexplained(self._present(outputs))
+        found = unexplained(self._present(self.held(inputs)), self._present(self.held(outputs)))
         return [pad(one.squeeze(-2), (0, self.context.layout.earlier)) for one in found]
 
     def _per_component(self, value: float | Tensor) -> Tensor:

@@ -19,9 +19,9 @@ SCORING_SEED = 1000
 
 
 def analysis_for(method: str) -> nn.Module:
-    """The ESRF, or the exact transform with the named gradient."""
-    if method == "esrf":
-        return etpf.ESRF()
+    """The default, the ESRF, or the exact transform alone with the named gradient."""
+    if method in ("default", "esrf"):
+        return etpf.Recommended() if method == "default" else etpf.ESRF()
     return etpf.EnsembleTransform(second_order=True, gradient=method)
 
 
@@ -99,9 +99,9 @@ def parser_for(description: str | None) -> argparse.ArgumentParser:
     parser.add_argument(
         "--methods",
         nargs="+",
-        choices=["moments", "exact", "esrf"],
-        default=["moments", "esrf"],
-        help="the transform with either gradient, or the ESRF",
+        choices=["default", "moments", "exact", "esrf"],
+        default=["default", "esrf"],
+        help="the default, the transform alone with either gradient, or the ESRF",
     )
     parser.add_argument("--out", type=Path, help="a folder for checkpoints and TensorBoard logs")
     return parser

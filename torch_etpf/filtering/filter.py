@@ -186,7 +186,7 @@ class Filter(Placed):
 
 def _first_time(given: Any, ensemble: Ensemble) -> Time:
     time = checked_time(given)
-    if not torch.as_tensor(time, dtype=torch.float64).isfinite().all():
+    if not torch.as_tensor(time, dtype=torch.float64, device="cpu").isfinite().all():
         raise ValueError(f"time must be finite, not {given}.")
     if isinstance(time, float) or time.numel() == 1:
         return float(time)

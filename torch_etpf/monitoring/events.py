@@ -16,6 +16,7 @@ from typing import TYPE_CHECKING
 from tensorboard.compat.proto.event_pb2 import Event, SessionLog
 from tensorboard.compat.proto.summary_pb2 import DATA_CLASS_SCALAR, Summary
 from tensorboard.summary.writer.record_writer import RecordWriter
+from tensorboard.util.tensor_util import make_tensor_proto
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -53,6 +54,12 @@ class EventFile:
         width, height = figure.canvas.get_width_height()
         image = Summary.Image(width=width, height=height, encoded_image_string=png.getvalue())
         self.add_summary(Summary(value=[Summary.Value(tag=tag, image=image)]), step)
+
+    def add_text(self, tag: str, text: str, step: int) -> None:
+        """Add a note to the Text tab."""
+        value = Summary.Value(tag=tag, tensor=make_tensor_proto(text))
+        value.metadata.plugin_data.plugin_name = "text"
+        self.add_summary(Summary(value=[value]), step)
 
     def add_scalars(
         self, values: Mapping[str, float], step: int, wall_time: float | None = None

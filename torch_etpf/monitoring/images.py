@@ -1,14 +1,19 @@
-"""The logger's images: the recent trajectory and the rank histogram."""
+"""TensorBoard's images: the recent trajectory, the rank histogram, a training's predictions."""
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, NullLocator
 
 from torch_etpf.core.angles import TURN
-from torch_etpf.monitoring.bands import draw_estimate, two_deviations
+from torch_etpf.core.observations import Observations
+from torch_etpf.filtering import Run
+from torch_etpf.monitoring.axes import to_array
+from torch_etpf.monitoring.bands import draw_estimate, draw_readings, two_deviations
 from torch_etpf.monitoring.history import History
 from torch_etpf.monitoring.ranks import relative_frequencies
 
@@ -19,6 +24,7 @@ _MARGINS = {"top": 0.905, "bottom": 0.165, "right": 0.94, "hspace": 0.12}
 _FONT_POINTS, _DIGIT_PIXELS = 9, 8
 _STEPS = [1, 2, 5, 10]
 _RANK_BINS = 20
+_SHOWN_SENSORS = 3
 
 
 def figures(history: History, entry: int | None) -> Iterator[tuple[str, Figure]]:
@@ -37,22 +43,50 @@ def _trajectory(
     has_truth = np.isfinite(track[..., 2]).any()
     title = "Mean ± 2 sd" + (", truth in black" if has_truth else "")
     figure = _figure(len(names), title, "time")
-    backing = {"facecolor": figure.get_facecolor(), "alpha": 0.85, "linewidth": 0, "pad": 1}
     for place, (ax, name) in enumerate(zip(figure.axes, names, strict=True)):
         mean, deviation, truth = track[:, place].T
         period = TURN if place in angles else None
         draw_estimate(ax, times, mean, two_deviations(mean, deviation), truth, period=period)
-        ax.text(
-            0.015,
-            0.93,
-            name,
-            transform=ax.transAxes,
-            va="top",
-            size=_FONT_POINTS,
-            bbox=backing,
-            parse_math=False,
-        )
+        _name_panel(ax, name)
     return _with_room_for_ticks(figure)
+
+
+def prediction(run: Run, observed: Observations, seen: int, title: str) -> Figure:
+    """The first entry's three predicted quantiles against its readings, of which it saw `seen`."""
+    rows, sensors = len(run), observed.values.shape[-1]
+    times = to_array(run.times).reshape(rows, -1)[:, 0]
+    values = to_array(observed.values).reshape(rows, -1, sensors)[:, 0]
+    quantiles = to_array(run.predicted_quantiles).reshape(rows, -1, 3, sensors)[:, 0]
+    shown = np.flatnonzero(~np.isnan(values).all(0))[:_SHOWN_SENSORS]
+    figure = _figure(len(shown), title, "time (blue: one row ahead, orange: free)")
+    for ax, place in zip(figure.axes, shown, strict=True):
+        period = math.inf if run.sensor_periods is None else run.sensor_periods[place]
+        wraps = None if period == math.inf else period
+        for part in (slice(seen), slice(seen - 1, None)):
+            lower, median, upper = quantiles[part, :, place].T
+            draw_estimate(ax, times[part], median, (lower, upper, ""), None, period=wraps)
+        draw_readings(ax, times, values[:, place], wraps)
+        # A forecast that runs away must not flatten the readings.
+        low, high = np.nanmin(ax.lines[-1].get_ydata()), np.nanmax(ax.lines[-1].get_ydata())
+        if high > low:
+            bottom, top = ax.get_ylim()
+            ax.set_ylim(max(bottom, 2 * low - high), min(top, 2 * high - low))
+        _name_panel(ax, str(run.sensor_names[place]) if run.sensor_names else f"y{place}")
+    return _with_room_for_ticks(figure)
+
+
+def _name_panel(ax: Axes, name: str) -> None:
+    backing = {"facecolor": ax.figure.get_facecolor(), "alpha": 0.85, "linewidth": 0, "pad": 1}
+    ax.text(
+        0.015,
+        0.93,
+        name,
+        transform=ax.transAxes,
+        va="top",
+        size=_FONT_POINTS,
+        bbox=backing,
+        parse_math=False,
+    )
 
 
 def _rank_histogram(counts: np.ndarray) -> Figure:

@@ -1,15 +1,14 @@
 """The files that training writes, and loading them into a model.
 
-Both have one format. `best.pt` holds only `model`, a state dictionary. `last.pt` adds all that a
-resumed run needs.
+Both have one format. `best.pt` holds only state dictionaries: `model`, and `state` if a module made
+the first members. `last.pt` adds all that a resumed run needs.
 """
 
-import copy
 from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
-from torch import Tensor, nn
+from torch import nn
 
 from torch_etpf.core.settings import fixed_settings
 from torch_etpf.io.stored import DamagedFileError, PathLike, load_record, save_record
@@ -21,7 +20,9 @@ BEST, LAST = "best.pt", "last.pt"
 Model = TypeVar("Model", bound=nn.Module)
 
 
-def load_parameters(model: Model, path: PathLike, *, part: str = "") -> Model:
+def load_parameters(
+    model: Model, path: PathLike, *, part: str = "", state: nn.Module | None = None
+) -> Model:
     """Load what `fit` saved into a filter that is built like the one that was trained.
 
     Loading runs no code, and changes nothing unless every tensor fits. The filter keeps its own
@@ -32,6 +33,7 @@ def load_parameters(model: Model, path: PathLike, *, part: str = "") -> Model:
         path: The folder given to `fit`, which stands for its `best.pt`, or a checkpoint file.
         part: Load only this submodule, such as `"dynamics.vector_field"`. The rest of the filter
             may then differ.
+        state: A module like the one that `fit` was given for the first members, to load as well.
 
     Returns:
         `model`.
@@ -39,12 +41,24 @@ def load_parameters(model: Model, path: PathLike, *, part: str = "") -> Model:
     file = Path(path).expanduser()
     if file.is_dir():
         file = file / (LAST if (file / LAST).exists() and not (file / BEST).exists() else BEST)
-    load_tensors(model, read_checkpoint(file)["model"], file, part)
+    load_tensors(read_checkpoint(file), file, model, state, part)
     return model
 
 
-def load_tensors(model: nn.Module, saved: dict[str, Any], file: Path, part: str = "") -> None:
-    """Copy a state dictionary into `model`, or say how the two differ."""
+def load_tensors(
+    record: dict[str, Any], file: Path, model: nn.Module, state: nn.Module | None, part: str = ""
+) -> None:
+    """Copy a checkpoint's tensors into the modules, or say how they differ."""
+    tensors = _fitting(model, record["model"], file, part)
+    if state is not None:
+        own = _fitting(state, record.get("state", {}), file, what="module for the first members")
+        state.load_state_dict(own, strict=False)
+    model.load_state_dict(tensors, strict=False)
+
+
+def _fitting(
+    model: nn.Module, saved: dict[str, Any], file: Path, part: str = "", what: str = "model"
+) -> dict[str, Any]:
     prefix = f"{part}." if part else ""
     saved = {current_name(name): value for name, value in saved.items()}
     have, want = (
@@ -69,10 +83,10 @@ def load_tensors(model: nn.Module, saved: dict[str, Any], file: Path, part: str 
     ]
     if problems:
         raise ValueError(
-            f"{file} does not fit this model: {'; '.join(problems[:5])}. Build the filter as it "
+            f"{file} does not fit this {what}: {'; '.join(problems[:5])}. Build it as it "
             "was trained, with the same learnable settings, or load one part of it with part=."
         )
-    model.load_state_dict({name: saved[name] for name in have}, strict=False)
+    return {name: saved[name] for name in have}
 
 
 def read_checkpoint(file: Path) -> dict[str, Any]:
@@ -86,14 +100,6 @@ def read_checkpoint(file: Path) -> dict[str, Any]:
 def write_checkpoint(file: Path, contents: dict[str, Any]) -> None:
     """Replace `file` atomically."""
     save_record(file, KIND, VERSION, _loadable(contents))
-
-
-def copied_tensors(model: nn.Module) -> dict[str, Any]:
-    """A state dictionary that later updates do not reach."""
-    return {
-        name: value.clone() if isinstance(value, Tensor) else copy.deepcopy(value)
-        for name, value in model.state_dict().items()
-    }
 
 
 def _loadable(value: Any) -> Any:

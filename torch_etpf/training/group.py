@@ -27,6 +27,14 @@ class Group:
             dist.all_gather_object(values, value)
         return values
 
+    def check_alike(self, fingerprint: str) -> None:
+        """Raise unless every process has data with this fingerprint."""
+        if len(set(self.gather(fingerprint))) > 1:
+            raise ValueError(
+                "Give every process the same observations, in the same batches. fit shares them "
+                "out itself."
+            )
+
     def on_first(self, action: Callable[[], Value]) -> Value:
         """Run `action` in the first process, and give all its result or its error."""
         if self.size == 1:

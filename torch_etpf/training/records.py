@@ -14,7 +14,8 @@ class TrainingStep:
 
     Attributes:
         number: Counts the steps of the whole training, from 1.
-        total: How many steps the whole training plans.
+        total: How many steps the whole training plans. A window without a value takes none. With
+            a `DataLoader`, every batch is taken to be as long as this one.
         epoch: Counts from 1.
         loss: The loss before the update.
         rmse: The analysis RMSE over the window, or NaN without a truth.
@@ -68,6 +69,7 @@ class Progress:
         validations: Each epoch's validation loss and RMSE.
         epoch_start: How many steps came before this epoch.
         warned: The kinds of doubt about the log-likelihood that have been warned of.
+        best_state: As `best_parameters`, for the module that makes the first members.
     """
 
     epoch: int = 0
@@ -81,6 +83,7 @@ class Progress:
     best_loss: float = math.inf
     best_parameters: dict[str, Tensor] | None = None
     warned: list[str] = field(default_factory=list)
+    best_state: dict[str, Tensor] = field(default_factory=dict)
 
     def to_dict(self) -> dict[str, Any]:
         """The fields, with the long history as one tensor."""

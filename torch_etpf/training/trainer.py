@@ -1,8 +1,9 @@
 """The training loop."""
 
+import itertools
 import math
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 
 from torch.optim import Optimizer
@@ -11,80 +12,101 @@ from torch.optim.lr_scheduler import LRScheduler, ReduceLROnPlateau
 from torch_etpf.core.errors import FilterWarning, NumericalError
 from torch_etpf.filtering import FilterState
 from torch_etpf.filtering.scoring.doubts import GUARD
-from torch_etpf.training.checkpoint import copied_tensors
 from torch_etpf.training.curves import Curves
+from torch_etpf.training.data import HeldOut, Source
 from torch_etpf.training.objective import Objective, Score
+from torch_etpf.training.pitfalls import check_all_were_reached
 from torch_etpf.training.records import Progress, TrainingStep
-from torch_etpf.training.series import Series
-from torch_etpf.training.update import guarded_step
+from torch_etpf.training.series import Batch
+from torch_etpf.training.update import guarded_step, optimised_parameters
 
 MAX_SKIPS_IN_A_ROW = 20
 
 
 @dataclass(eq=False)
 class Trainer:
-    """Takes the steps of `fit` one at a time. All that changes is in the last three fields.
+    """Takes the steps of `fit` one at a time. A checkpoint needs `progress` and `carried`.
 
     Attributes:
-        windows: The rows of each window.
-        validation: Held-out series, and the first of their rows that is scored.
         carried: The state from which this process's next window starts.
     """
 
     objective: Objective
-    series: Series
-    windows: Sequence[range]
+    source: Source
+    window: int
+    burn_in: int
     epochs: int
-    batch_size: int | None
     optimizer: Optimizer
     scheduler: LRScheduler | None
     schedule_each_step: bool
     clip: float | None
-    validation: tuple[Series, int] | None
+    validation: HeldOut | None
     callbacks: Sequence[Callable[[TrainingStep], object]]
     progress: Progress = field(default_factory=Progress)
     carried: FilterState | None = None
     curves: Curves | None = None
+    _batches: Iterator[Batch] | None = None
+    _batch: Batch | None = None
+    # The parameters that have had a gradient, by their ids, once a batch was seen from its start.
+    _reached: set[int] | None = None
 
-    @property
-    def batch_count(self) -> int:
-        """The batches in an epoch."""
-        return math.ceil(self.series.count / (self.batch_size or self.series.count))
-
-    def take_step(self) -> TrainingStep:
-        """Filter the next window, update the parameters, and move on."""
+    def next_window(self) -> tuple[Batch, range] | None:
+        """Move on to the first window that has a loss, or return None at the end of the epoch."""
         progress = self.progress
-        batch = self.series.batches(progress.epoch, self.batch_size)[progress.batch]
-        rows, rate = self.windows[progress.window], float(self.optimizer.param_groups[0]["lr"])
+        if self._batches is None:
+            batches = self.source.batches(progress.epoch)
+            self._batches = itertools.islice(batches, progress.batch, None)
+        while True:
+            if self._batch is None:
+                self._batch = next(self._batches, None)
+                if self._batch is None:
+                    return None
+                self.objective.check_shared(self._batch)
+            for first in self._window_starts(self._batch)[progress.window :]:
+                rows = range(first, min(first + self.window, len(self._batch)))
+                if self.objective.can_score(self._batch, rows):
+                    return self._batch, rows
+                progress.window += 1
+            self._leave_batch()
+
+    def take_step(self, batch: Batch, rows: range) -> TrainingStep:
+        """Filter a window, update the parameters, and move on."""
+        progress, rate = self.progress, float(self.optimizer.param_groups[0]["lr"])
+        if self._reached is None and progress.batch == 0 and self.carried is None:
+            self._reached = set()
         attempt = guarded_step(
             self.optimizer, lambda: self._score(batch, rows), self.clip, self.objective.group
         )
+        if self._reached is not None:
+            moved = optimised_parameters(self.optimizer)
+            self._reached.update(id(p) for p in moved if p.grad is not None)
         score = attempt.score
         if self.scheduler is not None and self.schedule_each_step:
             self.scheduler.step()
         self.carried, progress.window = score.state, progress.window + 1
-        # After a failure there is no state to go on from, so the rest of the batch is left out.
-        if score.failure or progress.window == len(self.windows):
-            self.carried, progress.window, progress.batch = None, 0, progress.batch + 1
-        progress.steps.append([score.loss, score.rmse, attempt.gradient_norm])
+        if score.failure:  # there is no state to go on from
+            self._leave_batch()
+        progress.steps.append([score.loss, score.mean("rmse"), attempt.gradient_norm])
         if attempt.skipped:
             progress.skipped[len(progress.steps)] = attempt.skipped
+        planned = self.epochs * self.source.length * len(self._window_starts(batch))
         step = TrainingStep(
             number=len(progress.steps),
-            total=self.epochs * self.batch_count * len(self.windows),
+            total=max(planned, len(progress.steps)),
             epoch=progress.epoch + 1,
             loss=score.loss,
-            rmse=score.rmse,
+            rmse=score.mean("rmse"),
             gradient_norm=attempt.gradient_norm,
             learning_rate=rate,
             skipped=attempt.skipped,
         )
         if self.curves is not None:
-            self.curves.add_step(step, len(progress.skipped), self.objective.model)
+            self.curves.add_step(step, score, progress)
         return step
 
     def report(self, step: TrainingStep) -> None:
         """Tell the user of a step, and stop a training that cannot learn."""
+        self.objective.strangers.report()
         skipped = self.progress.skipped
         if step.skipped and len(skipped) == 1:
             _warn(
@@ -102,40 +124,82 @@ class Trainer:
     def finish_epoch(self) -> None:
         """Validate, keep the best parameters, and step the scheduler."""
         progress, loss = self.progress, self.progress.mean_epoch_loss()
+        if len(progress.steps) == progress.epoch_start:
+            raise ValueError(
+                f"There is nothing to train on: no series of epoch {progress.epoch + 1} has a "
+                f"value after its first burn_in={self.burn_in} rows."
+            )
         if self.validation is not None:
-            score = self.objective.validate(*self.validation)
+            score = self.objective.validate(self.validation)
             if score.failure:
                 _warn(f"Validation failed after epoch {progress.epoch + 1}. {score.failure}")
             loss = score.loss
-            progress.validations.append([score.loss, score.rmse])
+            progress.validations.append([score.loss, score.mean("rmse")])
             if self.curves is not None:
-                self.curves.add_validation(score.loss, score.rmse, len(progress.steps))
+                self.curves.add_validation(score, len(progress.steps))
             if loss < progress.best_loss:
                 progress.best_epoch, progress.best_loss = progress.epoch + 1, loss
-                progress.best_parameters = copied_tensors(self.objective.model)
+                progress.best_parameters, progress.best_state = self.objective.modules.copied()
         if isinstance(self.scheduler, ReduceLROnPlateau):
             self.scheduler.step(loss)
         elif self.scheduler is not None and not self.schedule_each_step:
             self.scheduler.step()
-        progress.epoch, progress.batch = progress.epoch + 1, 0
+        progress.epoch, progress.batch, self._batches = progress.epoch + 1, 0, None
         progress.epoch_start = len(progress.steps)
+        if self.curves is not None and progress.epoch < self.epochs:
+            self.curves.add_picture(progress.epoch, len(progress.steps), if_due=True)
 
-    def check_something_was_learned(self) -> None:
-        """Warn if no step could have changed a parameter."""
-        norms = [norm for _, _, norm in self.progress.steps]
-        if not any(norm > 0 for norm in norms):
+    def score_best_again(self) -> None:
+        """Make the best epoch comparable with later ones, should the loss be defined otherwise.
+
+        Nothing tells whether a user's function is still the same, so every resume does this.
+        """
+        progress, modules = self.progress, self.objective.modules
+        if self.validation is None or progress.best_parameters is None:
+            return
+        current = modules.copied()
+        try:
+            modules.load(progress.best_parameters, progress.best_state)
+            score = self.objective.validate(self.validation)
+        finally:
+            modules.load(*current)
+        # Another number of processes sums in another order.
+        if not math.isclose(score.loss, progress.best_loss, rel_tol=1e-12):
+            progress.validations[progress.best_epoch - 1] = [score.loss, score.mean("rmse")]
+            progress.best_loss = math.inf if math.isnan(score.loss) else score.loss
+            if isinstance(self.scheduler, ReduceLROnPlateau):
+                self.scheduler.best = progress.best_loss
+
+    def finish(self) -> None:
+        """Leave the best parameters in the modules, and warn of any that no step could change."""
+        progress, modules = self.progress, self.objective.modules
+        if progress.best_parameters is not None:
+            modules.load(progress.best_parameters, progress.best_state)
+        if self.curves is not None:
+            self.curves.add_picture(progress.best_epoch or progress.epoch, len(progress.steps))
+        if not any(norm > 0 for _, _, norm in progress.steps):
             _warn(
                 "No step had a usable gradient, so nothing was learned. Check that the optimiser "
                 "holds this model's parameters, and that the likelihood depends on them."
             )
+        elif self._reached:
+            idle = {*map(id, optimised_parameters(self.optimizer))} - self._reached
+            check_all_were_reached(name for name, p in modules.learnable().items() if id(p) in idle)
 
-    def _score(self, batch: list[int], rows: range) -> Score:
+    def _window_starts(self, batch: Batch) -> range:
+        return range(self.burn_in, len(batch), self.window)
+
+    def _leave_batch(self) -> None:
+        self.carried = self._batch = None
+        self.progress.window, self.progress.batch = 0, self.progress.batch + 1
+
+    def _score(self, batch: Batch, rows: range) -> Score:
         """Score a window. Each kind of doubt warns once in the whole training."""
         progress = self.progress
         # A model that is still wrong is expected to trip the guard. A collapse bends the loss in
         # any epoch, and training may then hide it by learning too large a variance.
         quiet = (*progress.warned, *([GUARD] if progress.epoch + 1 < self.epochs else []))
-        score = self.objective.score(self.series, batch, rows, progress.epoch, self.carried, quiet)
+        score = self.objective.score(batch, rows, self.carried, quiet)
         progress.warned += score.warned
         return score
 

@@ -20,13 +20,12 @@ from torch_etpf.experiments.runs.job import job_setting
 from torch_etpf.experiments.runs.notes import noted_warnings
 from torch_etpf.filtering import Filter
 from torch_etpf.io.csv_files import write_csv
-from torch_etpf.training.curves import learned_values
+from torch_etpf.training.curves import is_readable, learned_values
 from torch_etpf.training.fitting import fit
 from torch_etpf.training.group import Group
 from torch_etpf.training.records import FitResult
 
 PROGRESS_STEPS = 1000
-_MAX_REPORTED = 24
 
 
 @dataclass(frozen=True)
@@ -139,7 +138,7 @@ def _report(model: Filter, result: FitResult) -> dict[str, float]:
     if len(result.validation_loss):
         report["validation_loss"] = result.validation_loss[result.best_epoch - 1].item()
     for name, values in learned_values(model).items():
-        if values.numel() <= _MAX_REPORTED and not name.endswith((".weight", ".bias")):
+        if is_readable(name, values):
             for index, value in enumerate(values.flatten().tolist()):
                 report[f"{name}[{index}]" if values.numel() > 1 else name] = value
     return {name: value for name, value in report.items() if not math.isnan(value)}

@@ -30,13 +30,17 @@ def assert_logged(folder, tag, expected, steps):
     np.testing.assert_allclose(values, expected[np.array(found) - 1], rtol=1e-5)
 
 
+def thinned(values):
+    return torch.cat([values[:1000], values[1000:].view(-1, 10).mean(1)])
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 def test_the_curves_are_the_runs_results(tmp_path, dtype):
-    model, state, observations = setting(600, dtype=dtype)
+    model, state, observations = setting(1100, dtype=dtype)
     with torch.device("meta"), etpf.TensorBoardLogger(tmp_path, names=["u", "v"]) as logger:
         run = model(state, observations, [logger], quantiles=(0.95,))
-    assert_logged(tmp_path, RMSE, run.rmse, range(1, 601))
+    assert_logged(tmp_path, RMSE, run.rmse, range(1, 1101))
     for tag, expected in {
         "rmse/forecast": run.forecast_rmse,
         "health/spread": run.spread,
@@ -46,10 +50,12 @@ def test_the_curves_are_the_runs_results(tmp_path, dtype):
         "skill/log_likelihood": run.log_likelihood,
         "state/v/q95": run.quantiles[:, 0, 1],
     }.items():
-        assert_logged(tmp_path, tag, expected, [*range(1, 101), *range(110, 601, 11)])
+        steps, values = curve(tmp_path, tag)
+        assert steps == [*range(1, 1001), *range(1010, 1101, 10)]
+        np.testing.assert_allclose(values, thinned(expected), rtol=1e-5, atol=1e-6)
     steps, averages = curve(tmp_path, "average/analysis_rmse")
-    expected = [run.rmse[max(step - 500, 0) : step].mean() for step in steps]
-    np.testing.assert_allclose(averages, expected, rtol=1e-5)
+    expected = torch.stack([run.rmse[max(step - 500, 0) : step].mean() for step in range(1, 1101)])
+    np.testing.assert_allclose(averages, thinned(expected), rtol=1e-5)
     for tag in ("state/trajectory", "health/rank_histogram"):
         width, height, png = read_logs(tmp_path).Tensors(tag)[-1].tensor_proto.string_val
         image = imread(io.BytesIO(png))
@@ -70,7 +76,29 @@ def test_a_given_stride_thins_all_but_the_rmse(tmp_path):
     model, state, observations = setting(20)
     run = model(state, observations, [etpf.TensorBoardLogger(tmp_path, every=7)])
     assert_logged(tmp_path, RMSE, run.rmse, range(1, 21))
-    assert_logged(tmp_path, "health/spread", run.spread, [7, 14])
+    steps, spread = curve(tmp_path, "health/spread")
+    assert steps == [7, 14]
+    np.testing.assert_allclose(spread, run.spread[:14].view(2, 7).mean(1), rtol=1e-6)
+
+
+def test_a_period_in_the_data_draws_no_trend(tmp_path):
+    model, state, _ = setting(1)
+    times = torch.arange(1.0, 111.0, dtype=torch.float64)
+    wave = torch.sin(2 * torch.pi * times / 11.1)[:, None].expand(-1, 2)
+    logger = etpf.TensorBoardLogger(tmp_path, every=11, images=False)
+    run = model(state, etpf.Observations(times, wave), [logger], quantiles=[0.5])
+    assert np.ptp(curve(tmp_path, "state/x0/q50")[1]) < 0.3 < 1 < np.ptp(run.quantiles.numpy())
+
+
+def test_rows_without_a_value_do_not_dilute_a_mean(tmp_path):
+    model, state, rows = setting(8, (2,))
+    values = rows.values.clone()
+    values[1::2, 0] = torch.nan
+    logger = etpf.TensorBoardLogger(tmp_path, every=4, entry_names=["gaps", "whole"], images=False)
+    run = model(state, etpf.Observations(rows.times, values), [logger])
+    for name, tag in [("log_likelihood", "skill"), ("effective_size", "health")]:
+        expected = getattr(run, name)[::2, 0].view(2, 2).mean(1)
+        np.testing.assert_allclose(curve(tmp_path / "gaps", f"{tag}/{name}")[1], expected, 1e-6)
 
 
 @pytest.mark.slow

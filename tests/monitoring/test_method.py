@@ -20,7 +20,9 @@ def test_the_transforms_share_leaves_out_entries_without_data(tmp_path):
     )
     steps, shares = curve(tmp_path, SHARE)
     assert steps == [3, 6, 9, 12]
-    expected = [powers[2].mean(), powers[5][1], powers[8].mean(), powers[11].mean()]
+    powers = torch.stack(powers)
+    powers[5, 0] = torch.nan
+    expected = powers.view(4, 3, 2).nanmean(1).mean(1)
     np.testing.assert_allclose(shares, expected, rtol=1e-6)
     assert shares.min() < 1
 

@@ -28,3 +28,22 @@ class TrailingMean:
         sums[:, self._window :] -= sums[:, : -self._window].copy()
         means = np.where(known, sums[0] / np.maximum(sums[1], 1), np.nan)
         return means[len(rows) - len(values) :]
+
+
+class StrideMean:
+    """The mean of the rows since the last picked one, for rows that arrive in blocks."""
+
+    def __init__(self) -> None:
+        self._open: np.ndarray | None = None  # the sums and counts since the last pick
+
+    def __call__(self, values: np.ndarray, picked: np.ndarray) -> np.ndarray:
+        """A mean for each of the `picked` rows of `values`, or NaN if none since was known."""
+        known = ~np.isnan(values)
+        rows = np.stack([np.where(known, values, 0), known], 1).astype(np.float64)
+        if self._open is not None and self._open.shape == rows.shape[1:]:
+            rows[0] += self._open
+        rows = np.concatenate([rows, np.zeros_like(rows[:1])])  # in case the last row is picked
+        with np.errstate(invalid="ignore", over="ignore"):
+            sums = np.add.reduceat(rows, [0, *(picked + 1)])
+            self._open = sums[-1]
+            return sums[:-1, 0] / sums[:-1, 1]

@@ -66,9 +66,16 @@ def chosen(
     return place, names[place].replace("$", r"\$") if names else f"{kind} {which}"
 
 
-def times_of(run: Run) -> Any:
-    """A run's dates, or else its times."""
-    return to_array(run.times) if run.dates is None else run.dates
+def times_of(run: Run, entry: Entry) -> Any:
+    """A run's dates, or else the times of one entry."""
+    return own_times(run.times, entry) if run.dates is None else run.dates
+
+
+def own_times(times: Tensor, entry: Entry) -> np.ndarray:
+    """One entry's times, out of `(T,)`, or out of `(T, B)` where each series has its own."""
+    if times.ndim == 1:
+        return to_array(times)
+    return one_entry(times, entry[1 - times.ndim :] if isinstance(entry, tuple) else entry, 1)
 
 
 def kept(run: Run, name: str, kept_as: str | None = None, needs_truth: bool = False) -> Any:

@@ -8,6 +8,9 @@ from tensorboard.compat.proto.summary_pb2 import Summary
 from tensorboard.plugins.custom_scalar import layout_pb2, metadata
 from tensorboard.util.tensor_util import make_tensor_proto
 
+# The cycles in a trailing mean.
+WINDOW = 500
+
 
 @dataclass(frozen=True)
 class Chart:
@@ -18,14 +21,12 @@ class Chart:
         description: What TensorBoard says about it.
         average: The curve of its trailing mean, if it has one. Single cycles are too noisy to
             compare methods by, so that group is named to sort first and open first.
-        window: The points in that mean. At the usual thinning they cover about 500 cycles.
-        thinned: Whether only some cycles are scored and logged.
+        thinned: Whether a long run's points are means of several cycles.
     """
 
     tag: str
     description: str
     average: str = ""
-    window: int = 45
     thinned: bool = True
 
 
@@ -35,7 +36,6 @@ CHARTS = {
         "rmse/analysis",
         "Error of the analysis mean, at every cycle.",
         average="average/analysis_rmse",
-        window=500,
         thinned=False,
     ),
     "forecast_rmse": Chart(
@@ -81,7 +81,7 @@ def descriptions() -> dict[str, str]:
     for chart in CHARTS.values():
         texts[chart.tag] = chart.description
         if chart.average:
-            mean = f"The mean of the last {chart.window} points of {chart.tag}."
+            mean = f"The mean of the last {WINDOW} cycles of {chart.tag}."
             texts[chart.average] = f"{mean} {chart.description}"
     return texts
 

@@ -7,6 +7,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 import torch
 
+from torch_etpf.monitoring.axes import to_array
+
 if TYPE_CHECKING:
     from torch_etpf.filtering import Cycle
 
@@ -22,7 +24,7 @@ class History:
     ) -> None:
         self.changed = False
         self.names, self.angles = names, angles
-        self._times = np.empty(0)
+        self._times = np.empty((0, entries))
         # (cycle, entry, component, [mean, deviation, truth])
         self._track = np.empty((0, entries, len(names), 3))
         self._counts = np.zeros((entries, members + 1))
@@ -39,7 +41,9 @@ class History:
         columns = (mean, np.sqrt(variance), _truth(cycles, mean.shape))
         track = np.stack([column[..., :shown] for column in columns], axis=-1)
         self._track = np.concatenate([self._track, track])[recent]
-        self._times = np.append(self._times, [cycle.observation.time for cycle in cycles])[recent]
+        batch = cycles[0].analysis.batch_shape
+        times = [np.broadcast_to(to_array(c.observation.time), batch).ravel() for c in cycles]
+        self._times = np.concatenate([self._times, times])[recent]
         if ranks is not None:
             known = ranks >= 0
             np.add.at(self._counts, (np.nonzero(known)[1], ranks[known].astype(int)), 1)
@@ -51,10 +55,13 @@ class History:
         The three are the mean, the deviation and the truth. A batch is represented by the entry
         that lasted longest.
         """
-        alive = np.isfinite(self._track[..., 0, 0]).sum(0)
-        track = self._track[:, alive.argmax() if entry is None else entry]
+        if entry is None:
+            alive = np.isfinite(self._track[..., 0, 0])
+            alive[1:] &= np.diff(self._times, axis=0) > 0  # a padded series rests at its last time
+            entry = int(alive.sum(0).argmax())
+        track = self._track[:, entry]
         known = (np.abs(track[..., :2]) < _LARGEST_DRAWN).all((1, 2))
-        return self._times[known], track[known]
+        return self._times[known, entry], track[known]
 
     def rank_counts(self, entry: int | None) -> np.ndarray:
         """How often the truth took each rank: in one entry, or in the whole batch."""

@@ -40,8 +40,8 @@ class TensorBoardLogger:
             curves and images.
         entry_names: One name for each batch entry, which then is a run of its own in
             `log_dir/name`. Without them a batch is logged as its mean.
-        every: Log the thinned curves at every this many cycles. By default that is each of the
-            first 100, then every 11th, and about ten times fewer from 10,000 and from 100,000.
+        every: The cycles that each point of a thinned curve averages. By default that is 1 up to
+            cycle 1,000, then 10, then 100 from 10,000 and 1,000 from 100,000.
         quantiles: The levels of the state's quantiles.
         images: Whether to draw the recent trajectory and the rank histogram.
     """

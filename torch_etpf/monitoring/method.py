@@ -13,10 +13,10 @@ if TYPE_CHECKING:
 
 
 def transform_shares(cycles: Sequence[Cycle]) -> np.ndarray:
-    """The diagnostic `power`, which every one of the cycles must have."""
+    """The diagnostic `power`, where a cycle has it."""
     shares = np.full((len(cycles), cycles[0].analysis.batch_shape.numel()), np.nan)
     for row, cycle in zip(shares, cycles, strict=True):
-        power = cycle.diagnostics["power"]
+        power = cycle.diagnostics.get("power")
         # A user's analysis may mean something else by that name.
         if isinstance(power, torch.Tensor) and power.shape == cycle.analysis.batch_shape:
             informed = None if cycle.likelihood is None else cycle.likelihood.informed_entries()

@@ -59,7 +59,7 @@ def plot_estimate(
     band = band_of(run, "", mean, place, entry)
     if truth is not None:
         truth = series(truth, "truth", len(mean), place, entry)
-    ax, times = new_axes(ax), times_of(run)
+    ax, times = new_axes(ax), times_of(run, entry)
     draw_estimate(ax, times, mean, band, truth, label or "mean", period)
     if observed is not None:
         values = to_array(observed)
@@ -88,7 +88,7 @@ def plot_rmse(
     """
     check_count(window, "window")
     rmse = one_entry(kept(run, "rmse", needs_truth=True), entry, leading=1)
-    ax, times, prefix = new_axes(ax), times_of(run), f"{label}: " if label else ""
+    ax, times, prefix = new_axes(ax), times_of(run, entry), f"{label}: " if label else ""
     (line,) = ax.plot(times, TrailingMean(window)(rmse), linewidth=1.2, label=f"{prefix}RMSE")
     if run.spread is not None:
         spread = TrailingMean(window)(one_entry(run.spread, entry, leading=1))

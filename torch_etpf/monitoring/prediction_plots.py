@@ -15,6 +15,7 @@ from torch_etpf.monitoring.axes import (
     kept,
     new_axes,
     one_entry,
+    own_times,
     series,
     times_of,
 )
@@ -56,11 +57,11 @@ def plot_prediction(
     place, name = chosen(sensor, count, run.sensor_names or numbered, "sensor")
     period = None if run.sensor_periods is None else run.sensor_periods[place]
     period = None if period == math.inf else period
-    parts = [(run, times_of(run), label or "predicted")]
+    parts = [(run, times_of(run, entry), label or "predicted")]
     if forecast is not None:
         if (found := _count(forecast)) != count:
             raise ValueError(f"The run has {count} sensors, and the forecast {found}.")
-        parts.append((forecast, _on_axis_of(run, forecast), "forecast"))
+        parts.append((forecast, _on_axis_of(run, forecast, entry), "forecast"))
     curves = [_centre(part, place, entry) for part, _, _ in parts]
     bands = [
         band_of(part, "predicted_", centre, place, entry)
@@ -101,12 +102,12 @@ def _readings(run: Run, observed: Any, place: int, entry: Entry) -> tuple[Any, n
     if isinstance(observed, Observations):
         column = _column_of(run, observed, place)
         values = series(observed.values, "observed", len(observed), column, entry)
-        return _on_axis_of(run, observed), values
+        return _on_axis_of(run, observed, entry), values
     if observed is None:
         if run.predicted_mean is None or run.innovation is None:
-            return times_of(run), np.full(len(run), np.nan)
+            return times_of(run, entry), np.full(len(run), np.nan)
         observed = run.predicted_mean + run.innovation
-    return times_of(run), series(observed, "observed", len(run), place, entry)
+    return times_of(run, entry), series(observed, "observed", len(run), place, entry)
 
 
 def _column_of(run: Run, observed: Observations, place: int) -> int:
@@ -122,16 +123,16 @@ def _column_of(run: Run, observed: Observations, place: int) -> int:
     return place
 
 
-def _on_axis_of(run: Run, other: Run | Observations) -> Any:
+def _on_axis_of(run: Run, other: Run | Observations, entry: Entry) -> Any:
     """The times of `other`, as dates if the run has any. Undated times keep the run's pace."""
-    times = other.times.numpy()
+    times = own_times(other.times, entry)
     if run.dates is None:
         return times
     if other.dates is not None:
         return other.dates
     import pandas as pd
 
-    dates, known = pd.DatetimeIndex(run.dates), run.times.numpy()
+    dates, known = pd.DatetimeIndex(run.dates), own_times(run.times, entry)
     if len(known) < 2 or known[-1] == known[0]:
         raise ValueError("The run has one date only, so later times cannot be placed beside it.")
     pace = (dates[-1] - dates[0]) / (known[-1] - known[0])

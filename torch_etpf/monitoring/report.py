@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections import defaultdict
 from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -12,7 +13,7 @@ import torch
 
 from torch_etpf.filtering.scoring.scores import score
 from torch_etpf.monitoring import charts
-from torch_etpf.monitoring.averages import TrailingMean, batch_mean
+from torch_etpf.monitoring.averages import StrideMean, TrailingMean, batch_mean
 from torch_etpf.monitoring.charts import CHARTS
 from torch_etpf.monitoring.events import EventFile, run_folder
 from torch_etpf.monitoring.history import RECENT_CYCLES, History
@@ -25,11 +26,10 @@ if TYPE_CHECKING:
 
 _SHOWN_COMPONENTS = 4
 _MOMENTS = ("mean", "variance")
-_DENSE = tuple(name for name, chart in CHARTS.items() if not chart.thinned)
-_THINNED = tuple(name for name, chart in CHARTS.items() if chart.thinned)
-# Strides are prime, so that they do not lock onto a weekly or monthly pattern of missing rows.
-_STRIDE_ENDS = np.array([100, 10_000, 100_000])
-_STRIDES = np.array([1, 11, 101, 1009])
+# A row without a value has a log-likelihood of 0 and every member's weight, which say nothing.
+_NEED_VALUES = ("log_likelihood", "effective_size")
+_STRIDE_ENDS = np.array([1000, 10_000, 100_000])
+_STRIDES = np.array([1, 10, 100, 1000])
 _OWN_POINTS = 2000  # bounds what a restart repeats; TensorBoard shows 1,000 by default
 
 
@@ -52,6 +52,8 @@ class Report:
         self._shown: list[str] = []
         self._history: History | None = None
         self._averages: dict[str, TrailingMean] = {}
+        self._thinners: defaultdict[str, StrideMean] = defaultdict(StrideMean)
+        self._angles: tuple[int, ...] = ()
         self._last = 0
         self._own: dict[str, list[tuple[float, int, float]]] = {}
 
@@ -68,14 +70,16 @@ class Report:
         declared = layout.names if layout._named else None
         names = self._names or declared or [f"x{index}" for index in range(components)]
         self._shown = [str(name) for name in names[:_SHOWN_COMPONENTS]]
+        self._angles = layout.angles
         if not 0 < self._last < cycle.number:
             self._start_at(cycle.number)
             for file in self._files:
                 file.add_summary(charts.layout(self._shown, self._levels, has_truth))
             self._history, self._last = None, cycle.number - 1
             self._averages = {
-                name: TrailingMean(chart.window) for name, chart in CHARTS.items() if chart.average
+                name: TrailingMean(charts.WINDOW) for name, chart in CHARTS.items() if chart.average
             }
+            self._thinners.clear()
         if self._images and not (self._history and self._history.fits(entries, ensemble.size)):
             self._history = History(self._shown, layout.angles, entries, ensemble.size)
 
@@ -86,29 +90,20 @@ class Report:
         """
         numbers = np.arange(len(cycles)) + cycles[0].number
         picked = np.flatnonzero(numbers % self._strides(numbers) == 0)
-        dense = _scored(cycles, _DENSE)
-        sparse = {}
-        if len(picked):
-            sparse = _scored([cycles[i] for i in picked], (*_THINNED, "ranks"), self._levels)
+        scores = _scored(cycles, (*CHARTS, "ranks") if self._history else (*CHARTS,), self._levels)
+        missing = _missing(cycles)
+        scores |= {name: np.where(missing, np.nan, scores[name]) for name in _NEED_VALUES}
         if numbers[0] <= self._last:  # Ctrl-C cut an earlier attempt at this block short
             self._start_at(int(numbers[0]))
         self._last = int(numbers[-1])
-        scores = dense | sparse
-        averages = {
-            name: mean(scores[name]) for name, mean in self._averages.items() if name in scores
-        }
         wall_times = np.array(clock)
-        self._add_curves(wall_times, numbers, {CHARTS[name].tag: dense[name] for name in dense})
-        if sparse:
-            for name in dense:
-                scores[name] = scores[name][picked]
-                if name in averages:
-                    averages[name] = averages[name][picked]
-            self._add_thinned(wall_times[picked], numbers[picked], scores, averages)
+        dense = {CHARTS[n].tag: scores[n] for n in CHARTS if n in scores and not CHARTS[n].thinned}
+        self._add_curves(wall_times, numbers, dense)
+        self._add_thinned(wall_times[picked], numbers[picked], scores, picked)
         self._add_method(wall_times, numbers, cycles, trips, picked)
         if self._history:
             recent = cycles[-RECENT_CYCLES:]
-            self._history.add(recent, ranks=sparse.get("ranks"), **_scored(recent, _MOMENTS))
+            self._history.add(recent, ranks=scores.get("ranks"), **_scored(recent, _MOMENTS))
 
     def draw(self) -> None:
         """Add the images, if any cycle came since the last ones."""
@@ -161,18 +156,31 @@ class Report:
         clock: np.ndarray,
         numbers: np.ndarray,
         scores: dict[str, np.ndarray],
-        averages: dict[str, np.ndarray],
+        picked: np.ndarray,
     ) -> None:
-        curves = {CHARTS[name].tag: scores[name] for name in _THINNED if name in scores}
-        curves |= {CHARTS[name].average: values for name, values in averages.items()}
+        """Add a point for each picked cycle: the mean of the cycles since the one before."""
+        # Single cycles would beat against any period in the data, and draw a false trend.
+        unknown = np.full_like(scores["spread"], np.nan)
+        every = {chart.tag: scores.get(name, unknown) for name, chart in CHARTS.items()}
+        for name, mean in self._averages.items():
+            every[CHARTS[name].average] = mean(scores.get(name, unknown))
+        curves = {}
         for column, name in enumerate(self._shown):
             for row, level in enumerate(self._levels):
-                curves[charts.quantile_tag(name, level)] = scores["quantiles"][..., row, column]
-        if not self._by_entry and scores["spread"].shape[1] > 1:
-            failed = np.isnan(scores["spread"]).sum(1, keepdims=True)
+                tag, values = (
+                    charts.quantile_tag(name, level),
+                    scores["quantiles"][..., row, column],
+                )
+                if column in self._angles:  # a mean across the seam would point the other way
+                    curves[tag] = values[picked]
+                else:
+                    every[tag] = values
+        curves |= {tag: self._thinners[tag](values, picked) for tag, values in every.items()}
+        rmse = curves.pop(CHARTS["rmse"].tag)  # it has a point for every cycle already
+        if not self._by_entry and rmse.shape[1] > 1:
+            failed = np.isnan(scores["spread"][picked]).sum(1, keepdims=True)
             curves[charts.FAILED] = np.where(failed > 0, failed, np.nan)  # no chart until one fails
-            if "rmse" in scores:
-                curves[charts.WORST_RMSE] = np.fmax.reduce(scores["rmse"], axis=1, keepdims=True)
+            curves[charts.WORST_RMSE] = np.fmax.reduce(rmse, axis=1, keepdims=True)
         self._add_curves(clock, numbers, curves)
 
     def _add_method(
@@ -184,10 +192,8 @@ class Report:
         picked: np.ndarray,
     ) -> None:
         """Add what the analysis did: at the thinned cycles, and at every trip of the guard."""
-        rows = [row for row in picked if "power" in cycles[row].diagnostics]
-        if rows:
-            shares = transform_shares([cycles[row] for row in rows])
-            self._add_curves(clock[rows], numbers[rows], {charts.TRANSFORM_SHARE: shares})
+        shares = self._thinners[charts.TRANSFORM_SHARE](transform_shares(cycles), picked)
+        self._add_curves(clock[picked], numbers[picked], {charts.TRANSFORM_SHARE: shares})
         guarded = (row for row in picked if "guarded" in cycles[row].diagnostics)
         if rows := sorted({*guarded, *tripped_rows(cycles, trips)}):
             counts = trip_counts([cycles[row] for row in rows], [trips[row] for row in rows])
@@ -196,7 +202,7 @@ class Report:
     def _add_curves(
         self, clock: np.ndarray, numbers: np.ndarray, curves: dict[str, np.ndarray]
     ) -> None:
-        if not curves:
+        if not curves or not len(numbers):
             return
         columns = [v if v.shape[1] == len(self._files) else batch_mean(v) for v in curves.values()]
         for file, rows in zip(self._files, np.stack(columns).T, strict=True):
@@ -213,6 +219,13 @@ def _entry_files(folder: Path, names: Sequence[str]) -> list[EventFile]:
     if isinstance(names, str) or len(set(folders)) != len(folders):
         raise ValueError(f"entry_names must be a list of different names, not {names!r}.")
     return [EventFile(entry, charts.descriptions()) for entry in folders]
+
+
+def _missing(cycles: list[Cycle]) -> np.ndarray:
+    """Whether each entry's row has no value at all."""
+    rows = torch.stack([cycle.observation.values for cycle in cycles]).isnan().all(-1)
+    rows = rows.movedim(0, -1).expand(*cycles[0].analysis.batch_shape, -1)
+    return rows.reshape(-1, len(cycles)).T.numpy(force=True)
 
 
 def _scored(

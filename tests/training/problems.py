@@ -52,3 +52,28 @@ def kalman_log_likelihood(values, factor, noise, error):
 
 def flat(tensors):
     return torch.cat([tensor.detach().flatten() for tensor in tensors])
+
+
+class Encoder(nn.Module):
+    """Members around a learned multiple of the first reading, drawn anew at each call."""
+
+    def __init__(self, members=12):
+        super().__init__()
+        self.gain = nn.Parameter(torch.tensor(0.2, dtype=DOUBLE))
+        self.members = members
+
+    def forward(self, rows):
+        mean = self.gain * rows.values[0]
+        return mean.unsqueeze(-2) + torch.randn(*mean.shape[:-1], self.members, 1, dtype=DOUBLE)
+
+
+def listed(lengths, seed=0, uneven=False):
+    """Series of these lengths, at 1, 2, 3… or with gaps of their own of one to three steps."""
+    generator, truth, series = torch.Generator().manual_seed(seed), linear_filter(0.9), []
+    for place, length in enumerate(lengths):
+        gaps = torch.randint(1, 4 if uneven else 2, (length,), generator=generator)
+        start = torch.randn(1, generator=generator, dtype=DOUBLE)
+        with torch.no_grad():
+            parts = truth.dynamics, truth.likelihood, start, gaps.cumsum(0)
+            series.append(etpf.simulate(*parts, seed=100 * seed + place))
+    return series

@@ -70,7 +70,7 @@ def prediction(run: Run, observed: Observations, seen: int, title: str) -> Figur
         low, high = np.nanmin(ax.lines[-1].get_ydata()), np.nanmax(ax.lines[-1].get_ydata())
         if high > low:
             bottom, top = ax.get_ylim()
-            ax.set_ylim(max(bottom, 2 * low - high), min(top, 2 * high - low))
+            ax.set_ylim(max(bottom, low - 2 * (high - low)), min(top, high + 2 * (high - low)))
         _name_panel(ax, str(run.sensor_names[place]) if run.sensor_names else f"y{place}")
     return _with_room_for_ticks(figure)
 

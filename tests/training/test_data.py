@@ -12,7 +12,6 @@ from tests.training.problems import (
     DOUBLE,
     Encoder,
     flat,
-    kalman_log_likelihood,
     linear_data,
     linear_filter,
     listed,
@@ -46,9 +45,8 @@ def exact_loss(series):
 @pytest.mark.parametrize("form", [list, etpf.Observations.stack, PAD])
 def test_the_loss_is_per_real_row(form):
     series = listed([20, 2, 2, 2])
-    factor = torch.tensor(0.9)
-    exact = -sum(kalman_log_likelihood(one.values, factor, 0.5, 1) for one in series) / 26
-    assert frozen_fit(form(series), window=20).loss.item() == pytest.approx(exact, abs=0.03)
+    loss = frozen_fit(form(series), window=20).loss.item()
+    assert loss == pytest.approx(exact_loss(series), abs=0.03)
 
 
 @pytest.mark.parametrize("loaded", [False, True])
@@ -80,6 +78,13 @@ def test_a_window_without_a_value_is_filtered_and_takes_no_step():
     parts, together = frozen_fit(rows, 12, window=2).loss, frozen_fit(rows, 12, window=6).loss
     assert len(parts) == 2
     assert parts.mean().item() == pytest.approx(together.item())
+
+
+def test_several_ensembles_on_one_series_are_dealt_into_batches():
+    state, model = linear_data()[0], linear_filter()
+    frozen, (rows,) = torch.optim.SGD(model.parameters(), 0.0), listed([4])
+    parts = etpf.fit(model, state, rows, frozen, batch_size=2).loss
+    assert parts.mean().item() == pytest.approx(etpf.fit(model, state, rows, frozen).loss.item())
 
 
 def test_a_finished_series_does_not_blow_up():
@@ -221,6 +226,36 @@ def test_a_resume_with_another_loss_scores_its_best_epoch_again(tmp_path):
     assert second.validation_loss[1].item() == pytest.approx(first.validation_loss[1].item() + 100)
     assert not early.equal(late)
     assert late.equal(flat(etpf.load_parameters(linear_filter(), tmp_path).parameters()))
+
+
+@pytest.mark.parametrize("validated", [False, True])
+def test_a_plateau_is_not_measured_against_a_loss_that_counted_the_padding(validated, tmp_path):
+    def run(epochs):
+        model, rates = linear_filter(), []
+        optimizer = torch.optim.SGD(model.parameters(), 0.1)
+        rows = etpf.Observations.stack(listed([6, 1, 1]))
+        state = model.init(torch.linspace(-1, 1, 50, dtype=DOUBLE)[:, None])
+        etpf.fit(
+            model,
+            state,
+            rows,
+            optimizer,
+            epochs=epochs,
+            scheduler=torch.optim.lr_scheduler.ReduceLROnPlateau(optimizer, patience=1),
+            validation=(state, rows) if validated else None,
+            directory=tmp_path,
+            resume=True,
+            callbacks=[lambda step: rates.append(step.learning_rate)],
+        )
+        return rates
+
+    run(1)
+    record = torch.load(tmp_path / "last.pt")
+    del record["per_real_row"], record["state"], record["progress"]["best_state"]
+    record["scheduler"]["best"] *= 8 / 18
+    record["progress"]["best_loss"] *= 8 / 18
+    torch.save(record, tmp_path / "last.pt")
+    assert run(4) == [0.1] * 3
 
 
 SERIES = listed([2, 2])

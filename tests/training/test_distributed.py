@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 import torch
 
-from tests.training.two_processes import fitted, plain_loop_gradients
+from tests.training.two_processes import FORMS, fitted, plain_loop_gradients
 
 
 @pytest.mark.slow
@@ -28,11 +28,12 @@ def test_two_processes_under_torchrun_get_the_gradients_of_one(tmp_path):
         timeout=600,
     )
     assert launch.returncode == 0, launch.stderr
-    alone = {"fit": fitted(tmp_path / "alone"), "loop": plain_loop_gradients()}
+    alone = {form: fitted(tmp_path / "alone", form) for form in FORMS}
+    alone["loop"] = plain_loop_gradients()
     for rank in range(2):
         results = torch.load(tmp_path / f"rank{rank}.pt")
         torch.testing.assert_close(
             {name: results[name] for name in alone}, alone, atol=1e-12, rtol=0
         )
-        assert torch.equal(results["resumed"], results["fit"])
-    assert len(list((tmp_path / "whole").glob("events.*"))) == 1
+        assert all(torch.equal(results[f"resumed {form}"], results[form]) for form in FORMS)
+    assert len(list((tmp_path / "whole" / "batch").glob("events.*"))) == 1

@@ -109,6 +109,12 @@ def test_a_wrong_start_is_named(start, message):
         etpf.fit(linear_filter(), start, ROWS, burn_in=1)
 
 
+def test_an_error_in_the_module_says_what_it_was_given():
+    layer = nn.Linear(1, 1)
+    with pytest.raises(RuntimeError, match=r"torch.float64, of shape \(1, 3, 1\)"):
+        etpf.fit(linear_filter(), lambda rows: layer(rows.values[0]) + DRAWS[:, None], ROWS)
+
+
 def test_scoring_the_row_that_an_encoder_read_warns():
     with pytest.warns(etpf.FilterWarning, match="burn_in=1"):
         etpf.fit(linear_filter(), Encoder(), ROWS)

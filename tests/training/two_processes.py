@@ -6,37 +6,55 @@ from pathlib import Path
 
 import torch
 from torch.nn.parallel import DistributedDataParallel
+from torch.utils.data import DataLoader
 
 import torch_etpf as etpf
-from tests.training.problems import flat, linear_data, linear_filter
+from tests.training.problems import Encoder, flat, linear_data, linear_filter, listed
 
 
 class Killed(Exception):
     pass
 
 
-def fitted(folder, rank=0, cut=None):
+FORMS = ("batch", "list", "loader")
+
+
+def fitted(folder, form, rank=0, cut=None):
     """Five series in batches of four leave the second process with nothing in the last batch."""
 
     def kill(step):
         if step.number == cut:
             raise Killed
 
+    torch.manual_seed(rank)
     model = linear_filter(0.3 + rank)
+    parameters, options = [*model.parameters()], {"batch_size": 4}
+    if form == "batch":
+        (state, data), held_out = linear_data(series=(5,)), linear_data(series=(3,), seed=1)
+    else:
+        state, options["burn_in"] = Encoder(), 1
+        state.gain.data += rank
+        parameters.append(state.gain)
+        data, held_out = listed([9, 3, 7, 2, 9], uneven=True), listed([4, 2, 3], seed=1)
+    if form == "loader":
+        data = DataLoader(data, options.pop("batch_size"), shuffle=True, collate_fn=list)
+        held_out = DataLoader(held_out, 2, collate_fn=etpf.Observations.pad)
     result = etpf.fit(
         model,
-        *linear_data(series=(5,)),
-        torch.optim.SGD(model.parameters(), 0.1, momentum=0.5),
+        state,
+        data,
+        torch.optim.SGD(parameters, 0.1, momentum=0.5),
         epochs=2,
         window=4,
-        batch_size=4,
-        validation=linear_data(series=(3,), seed=1),
-        directory=folder,
+        validation=held_out,
+        directory=folder / form,
         resume=True,
         checkpoint_every=1,
         callbacks=[kill],
+        **options,
     )
-    return flat([*model.parameters(), result.loss, result.gradient_norm, result.validation_rmse])
+    history = result.loss, result.gradient_norm, result.validation_loss, result.validation_rmse
+    return flat([*parameters, *history])
 
 
 def plain_loop_gradients(rank=0, size=1):
@@ -57,10 +75,11 @@ def plain_loop_gradients(rank=0, size=1):
 
 if __name__ == "__main__":
     folder, rank = Path(sys.argv[1]), int(os.environ["RANK"])
-    results = {"fit": fitted(folder / "whole", rank)}
-    try:
-        fitted(folder / "cut", rank, cut=5)
-    except Killed:
-        results["resumed"] = fitted(folder / "cut", rank)
+    results = {form: fitted(folder / "whole", form, rank) for form in FORMS}
+    for form in FORMS:
+        try:
+            fitted(folder / "cut", form, rank, cut=5)
+        except Killed:
+            results[f"resumed {form}"] = fitted(folder / "cut", form, rank)
     results["loop"] = plain_loop_gradients(rank, 2)
     torch.save(results, folder / f"rank{rank}.pt")

@@ -106,7 +106,7 @@ class Objective:
 
     def validate(self, held_out: HeldOut) -> Score:
         """Score every held-out series, with the same random numbers each time."""
-        scores, weights = [], []
+        scores, weights = list[Score](), list[int]()
         with self.modules.in_mode(training=False), torch.no_grad():
             for batch in held_out.source.batches(0):
                 self.check_shared(batch)

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torch_etpf.core.checks import broadcasts_to
 from torch_etpf.core.ensemble import Ensemble
-from torch_etpf.core.observations import ROW_FIELDS, Observations
+from torch_etpf.core.observations import Observations
 from torch_etpf.core.streams import Seed
 from torch_etpf.filtering import FilterState
 from torch_etpf.filtering.smoother import first_members
@@ -42,7 +42,7 @@ class Series:
         seed: Seed | None = None,
         key: tuple[int, ...] = (),
     ) -> None:
-        own, observed = (), observations.values.shape[1:-1]
+        own, observed = tuple[int, ...](), observations.values.shape[1:-1]
         if isinstance(state, FilterState):
             state, own = state.detach(), tuple(state.ensemble.batch_shape)
         if not (broadcasts_to(own, observed) or broadcasts_to(observed, own)):
@@ -85,9 +85,9 @@ class Series:
         particles = ensemble.particles.expand(*shape, -1, -1)
         log_weights = ensemble.log_weights.expand(*shape, -1)
         if shape:
-            seeds, particles = seeds[list(chosen)], _picked(particles, 0, places)
-            log_weights = _picked(log_weights, 0, places)
-            time = _picked(time, 0, places) if isinstance(time, Tensor) else time
+            seeds, particles = seeds[list(chosen)], _picked(particles, places)
+            log_weights = _picked(log_weights, places)
+            time = _picked(time, places) if isinstance(time, Tensor) else time
         ensemble = Ensemble(particles, None if ensemble.equally_weighted else log_weights)
         cycle = state.cycle if isinstance(self.state, Starter) else 0
         # A model that is still wrong is expected to lose the track, and its loss says so.
@@ -98,9 +98,10 @@ class Series:
         rows = self.observations[first:last]
         if len(chosen) == self.count:
             return rows
-        fields = {name: self._select(name, getattr(rows, name), chosen) for name in ROW_FIELDS}
-        times = rows.times if rows.times.ndim == 1 else _picked(rows.times, 1, chosen)
-        return Observations(times, **fields, names=rows.names, dates=rows.dates)
+        if rows.values.shape[1:-1] != self.shape:  # several ensembles filter one series
+            values = rows.values.movedim(0, -2).expand(*self.shape, -1, -1)
+            rows = replace(rows, values=values.movedim(-2, 0))
+        return rows[:, list(chosen)]
 
     @cached_property
     def observed(self) -> np.ndarray:
@@ -124,19 +125,6 @@ class Series:
         for tensor in (self.observations.times, self.observations.values):
             digest.update(tensor.double().nan_to_num(1e300).numpy(force=True).tobytes())
         return digest.hexdigest()
-
-    def _select(self, name: str, rows: Tensor | None, chosen: Sequence[int]) -> Tensor | None:
-        if rows is None or rows.shape[1:2] != (self.count,):
-            return rows
-        own_dimensions = rows.ndim - 1 - len(self.shape)
-        if name == "inputs" and own_dimensions == 0:
-            raise ValueError(
-                "A row's inputs have the batch's shape, so they could be shared or one per series. "
-                "Give the inputs the shape (T, *batch, U)."
-            )
-        if own_dimensions < (2 if name == "covariance" else 1):
-            return rows
-        return _picked(rows, 1, chosen)
 
 
 @dataclass(frozen=True, eq=False)
@@ -211,5 +199,5 @@ def _entropy(seed: Seed, *key: int) -> np.random.SeedSequence:
     return np.random.SeedSequence(seed, spawn_key=key)
 
 
-def _picked(tensor: Tensor, dimension: int, places: Sequence[int]) -> Tensor:
-    return tensor.index_select(dimension, torch.tensor(places, device=tensor.device))
+def _picked(tensor: Tensor, places: Sequence[int]) -> Tensor:
+    return tensor[torch.tensor(places, device=tensor.device)]

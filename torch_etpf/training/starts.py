@@ -38,7 +38,14 @@ class Starter:
         """The state for these rows' series. Its `cycle` counts the rows that lie before it."""
         # So `torch.randn` gives the same members in every process, and in every validation.
         with seeded_globally(seed, self.device):
-            made: Any = self.make(rows.to(self.device))
+            try:
+                made: Any = self.make(rows.to(self.device))
+            except Exception as error:
+                error.add_note(
+                    f"fit called state with Observations whose values are {rows.values.dtype}, of "
+                    f"shape {tuple(rows.values.shape)}: time first, and the components last."
+                )
+                raise
         if isinstance(made, FilterState):
             early = (rows.times[:-1] < made.time).reshape(len(rows) - 1, rows.times[0].numel())
             return replace(made, cycle=int(early.any(-1).sum()))

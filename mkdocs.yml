@@ -16,6 +16,8 @@ nav:
       - running.md
       - data.md
       - training.md
+      - fit.md
+      - gradients.md
       - monitoring.md
       - commands.md
       - components.md

@@ -110,7 +110,7 @@ def diagonal(law: GaussianLaw, members: Tensor) -> Tensor:
 
 def uneven(law: GaussianLaw, members: Tensor) -> Tensor:
     """The batch entries whose members differ in their law, `(*batch,)`."""
-    values = torch.as_tensor(law.variance) if law.root is None else law.root.flatten(-2)
+    values: Any = law.variance if law.root is None else law.root.flatten(-2)
     differ = (values != values[..., :1, :]).flatten(-2).any(-1).expand(members.shape[:-2])
     return differ & (law.duration[..., 0, 0] > 0) if isinstance(law.duration, Tensor) else differ
 

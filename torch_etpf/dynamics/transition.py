@@ -15,7 +15,7 @@ from torch_etpf.core.law import GaussianLaw
 from torch_etpf.core.move import Move, Split
 from torch_etpf.core.ranges import restricts
 from torch_etpf.core.streams import RandomStreams
-from torch_etpf.core.times import Time, check_as_alone, groups, telling_entries, trial
+from torch_etpf.core.times import Time, check_as_alone, groups, is_per_entry, telling_entries, trial
 from torch_etpf.dynamics.keeper import Keeper
 from torch_etpf.dynamics.maps import MapDynamics
 from torch_etpf.dynamics.noise import GaussianNoise
@@ -56,10 +56,16 @@ class Transition:
         context: Context | None = None,
     ) -> None:
         context = context or Context()
-        self._moves, self._gapless = _who_moves(start, end)
-        if self._gapless is not None:
-            end = torch.where(self._gapless, start, end)
-        self.start, self.end = start, end
+        self.start: Any
+        self.end: Any
+        self._gapless: Tensor | None = None
+        if is_per_entry(start, end):
+            self.start, self.end = _own_times(start, end)
+            self._gapless = gapless = self.end == self.start
+            self._moves = not gapless.all()
+        else:
+            self.start, self.end = float(start), float(end)
+            self._moves = _lies_after(self.end, self.start)
         self._dynamics, self._context = dynamics, context
         self._resting = self._gapless
         if context.failed is not None:
@@ -106,10 +112,7 @@ class Transition:
         if isinstance(draws, Tensor):  # an entry alone may take fewer
             self.move(particles.detach())
             return self._move(particles, draws)
-        start, end = (
-            torch.as_tensor(time, dtype=torch.float64).expand(*particles.shape[:-2], 1, 1)
-            for time in (self.start, self.end)
-        )
+        start, end = (time.expand(*particles.shape[:-2], 1, 1) for time in (self.start, self.end))
         assert self._resting is not None
         entries = telling_entries(~self._resting.expand(end.shape), start, end, end - start)
         # These come first, so that they get the global generator's draws too.
@@ -128,7 +131,7 @@ class Transition:
         if self._gapless is None or _is_built_in(self._dynamics):
             return method(self.start, self.end, particles)
         total = torch.zeros_like(particles[..., 0, :])
-        for mask, (start, end) in groups(particles, *map(torch.as_tensor, (self.start, self.end))):
+        for mask, (start, end) in groups(particles, self.start, self.end):
             if (added := method(start, end, particles) if end > start else 0.0) is None:
                 return None
             total = torch.where(mask.unsqueeze(-1), added, total)
@@ -209,15 +212,14 @@ def _is_built_in(dynamics: Any) -> bool:
     return built_in and (dynamics.noise is None or type(dynamics.noise) is GaussianNoise)
 
 
-def _who_moves(start: Time, end: Time) -> tuple[bool, Tensor | None]:
-    """Whether any batch entry moves, and with own times the mask of those that do not."""
-    if not isinstance(start, Tensor) and not isinstance(end, Tensor):
-        return _lies_after(end, start), None
-    gaps: Any = end - start
-    gapless = (gaps == 0) | ((gaps < 0) & (end == torch.as_tensor(start).float().double()))
-    if not (gapless | (gaps.isfinite() & (gaps > 0))).all():
+def _own_times(start: Any, end: Any) -> tuple[Tensor, Tensor]:
+    """Both as float64 tensors, with no end before its start."""
+    device = (start if is_per_entry(start) else end).device
+    start, end = (torch.as_tensor(one, dtype=torch.float64, device=device) for one in (start, end))
+    end = start.where((end < start) & (end == start.float().double()), end)  # as in _lies_after
+    if not ((end - start).isfinite() & (end >= start)).all():
         raise ValueError("Each entry's end must be finite, and not before its start.")
-    return not gapless.all(), gapless
+    return start.expand_as(end), end
 
 
 def _lies_after(end: float, start: float) -> bool:

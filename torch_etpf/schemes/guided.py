@@ -61,7 +61,8 @@ class Guided(Scheme):
         self, ensemble: Ensemble, legs: Sequence[Leg], context: Context
     ) -> tuple[Ensemble, Update]:
         leg = legs[-1]
-        if torch.as_tensor(leg.transition.end <= leg.transition.start).all():
+        moves = leg.transition.end > leg.transition.start
+        if not (moves.any() if isinstance(moves, Tensor) else moves):
             return leg.assimilate(self.analysis, ensemble, context)
         return leg.assimilate(self._update, ensemble, context, sampler_of(self.analysis))
 

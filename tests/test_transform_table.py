@@ -14,6 +14,7 @@ import torch_etpf as etpf
 from tests.manual import ROOT
 from tests.oracles import kalman_filter, randn, standardised, still, tensor
 from tests.transforms import FIRST, SECOND, backward, differences
+from torch_etpf.analysis import stratified
 
 pytestmark = pytest.mark.filterwarnings("ignore::torch_etpf.FilterWarning")
 
@@ -220,3 +221,12 @@ def test_vmap_over_members_gives_the_remedy():
         func.vmap(lambda members: etpf.Ensemble(members).mean)(randn(2, 5, 1))
     with pytest.raises(RuntimeError, match="batch dimension"):
         func.vmap(etpf.ensemble_transform)(randn(2, 5, 1), randn(2, 5))
+
+
+@pytest.mark.parametrize("way", ["func.grad", "func.jacfwd"])
+def test_a_filter_may_have_its_first_run_under_a_transform(way):
+    """What is made once and kept must be made, and must still serve afterwards."""
+    stratified._net.cache_clear()
+    function = mapped(etpf.Localized(etpf.ESRF(), TAPER))
+    assert_near(FIRST[way](function, POINT), differences(function, POINT))
+    assert_near(FIRST[way](function, POINT), backward(function, POINT))

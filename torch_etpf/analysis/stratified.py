@@ -10,7 +10,7 @@ from torch_etpf.analysis.algebra.factors import deviations, inverse_spread
 from torch_etpf.analysis.algebra.orthogonal import matched
 from torch_etpf.core.context import Context, independent_draws
 from torch_etpf.core.ensemble import Ensemble
-from torch_etpf.core.host import as_numpy, host_array
+from torch_etpf.core.host import beneath_transforms, host_array
 from torch_etpf.core.law import GaussianLaw
 from torch_etpf.core.lazy import kernels
 
@@ -70,6 +70,10 @@ def _tree_points(members: Tensor) -> np.ndarray:
 @functools.lru_cache(maxsize=16)
 def _net(size: int, width: int) -> np.ndarray:
     """The leading binary digits of Sobol's first points."""
+    points = beneath_transforms(_sobol_points, size, width)
+    return (points * 2 ** (size - 1).bit_length()).astype(np.int64)
+
+
+def _sobol_points(size: int, width: int) -> np.ndarray:
     with torch.device("cpu"):
-        points = torch.quasirandom.SobolEngine(width).draw(size, dtype=torch.float64)
-    return (as_numpy(points) * 2 ** (size - 1).bit_length()).astype(np.int64)
+        return torch.quasirandom.SobolEngine(width).draw(size, dtype=torch.float64).numpy()

@@ -1,5 +1,6 @@
 """Handing tensors to compiled code."""
 
+from collections.abc import Callable
 from typing import Any, NoReturn
 
 import numpy as np
@@ -14,7 +15,12 @@ def as_numpy(tensor: Tensor) -> np.ndarray:
     try:
         return tensor.numpy(force=True)
     except RuntimeError:  # under torch.func, no tensor gives up its storage
-        return _Unwrapped.apply(tensor.detach())
+        return beneath_transforms(lambda own: own.numpy(force=True), tensor.detach())
+
+
+def beneath_transforms(function: Callable[..., np.ndarray], *arguments: Any) -> np.ndarray:
+    """Call `function` where `torch.func` wraps neither its arguments nor the tensors it makes."""
+    return _Unwrapped.apply(function, *arguments)
 
 
 def host_array(tensor: Tensor, dimensions: int) -> np.ndarray:
@@ -27,13 +33,13 @@ class _Unwrapped(torch.autograd.Function):
     """A function's forward pass runs beneath all of `torch.func`'s transforms."""
 
     @staticmethod
-    def forward(tensor: Tensor) -> np.ndarray:
-        return tensor.numpy(force=True)
+    def forward(function: Callable[..., np.ndarray], *arguments: Any) -> np.ndarray:
+        return function(*arguments)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
         pass
 
     @staticmethod
-    def vmap(info: Any, dimensions: Any, tensor: Tensor) -> NoReturn:
+    def vmap(info: Any, dimensions: Any, *arguments: Any) -> NoReturn:
         raise RuntimeError(VMAP_ADVICE)

@@ -65,7 +65,7 @@ def black_box(p):
 exact = functools.partial(etpf.EnsembleTransform, gradient="exact")
 ROWS = {
     "The default, on a linear Gaussian model": mapped(None, lambda x: 0.3 * x.flip(-1)),
-    "The default, where it transforms": two_modes(None),
+    "The default, on any other": two_modes(None),
     '`Recommended(gradient="exact")`': two_modes(etpf.Recommended(gradient="exact")),
     "`EnsembleTransform()`": mapped(etpf.EnsembleTransform()),
     '`EnsembleTransform(gradient="exact")`': mapped(exact(second_order=True)),

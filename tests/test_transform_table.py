@@ -230,3 +230,26 @@ def test_a_filter_may_have_its_first_run_under_a_transform(way):
     function = mapped(etpf.Localized(etpf.ESRF(), TAPER))
     assert_near(FIRST[way](function, POINT), differences(function, POINT))
     assert_near(FIRST[way](function, POINT), backward(function, POINT))
+
+
+def test_the_defaults_forecast_has_the_derivative_of_the_computed_run():
+    def function(p):
+        dynamics = etpf.MapDynamics(lambda t, x: (p[0] * x).sin(), noise=etpf.GaussianNoise(p[1]))
+        model = etpf.Filter(dynamics, etpf.GaussianLikelihood(1.0))
+        return model.forecast(model.init(randn(40, 1)), [1, 2, 3], keep=["mean"]).mean[-1].sum()
+
+    assert_near(backward(function, POINT), differences(function, POINT))
+
+
+@pytest.mark.parametrize("way", ["dual", "func.grad"])
+def test_padded_series_with_a_diffusion(way):
+    times = [[0.1, 0.4], [0.25], [0.05, 0.1]] * 3
+    rows = etpf.Observations.pad([etpf.Observations(own, np.cos(own)) for own in times])
+
+    def function(p):
+        noise = etpf.GaussianNoise(diffusion=lambda t, x: p[1] * x.cos() + t)
+        dynamics = etpf.ODEDynamics(lambda t, x: t - p[0] * x, 0.1, noise=noise)
+        model = etpf.Filter(dynamics, etpf.GaussianLikelihood(0.3), etpf.EnKF())
+        return model(model.init(randn(8, 1)), rows).log_likelihood.sum()
+
+    assert_near(FIRST[way](function, POINT), differences(function, POINT))

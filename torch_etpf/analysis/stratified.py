@@ -18,7 +18,7 @@ _GRID = 2.0**20
 
 
 def stratified_draws(
-    ensemble: Ensemble, law: GaussianLaw, context: Context, degree: int = 1
+    ensemble: Ensemble, law: GaussianLaw, context: Context, degree: int = 1, surrogate: bool = False
 ) -> Tensor:
     """A model's standard normal draws, with exact low moments and opposite between neighbours.
 
@@ -41,7 +41,7 @@ def stratified_draws(
     if even < width:
         rest = context.normal("noise", (*members.shape[:-1], width - even), members)
         draws = torch.cat([draws, rest], -1)
-    return matched(draws, ensemble, degree)
+    return matched(draws, ensemble, degree, surrogate)
 
 
 def fixed_stratified_draws(ensemble: Ensemble, law: GaussianLaw, context: Context) -> Tensor:

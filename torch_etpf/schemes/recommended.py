@@ -62,12 +62,16 @@ class Recommended(Analysis, Scheme):
     def cycle(
         self, ensemble: Ensemble, legs: Sequence[Leg], context: Context
     ) -> tuple[Ensemble, Update]:
-        return legs[-1].assimilate(self, ensemble, context)
+        leg, sampler = legs[-1], None
+        if leg.likelihood is None and self.analysis.gradient != "exact":
+            # No survey follows, which would refuse the surrogate's second derivative.
+            sampler = functools.partial(stratified_draws, degree=_NOISE_DEGREE)
+        return leg.assimilate(self, ensemble, context, sampler)
 
     def model_noise_sampler(self) -> NoiseSampler | None:
         if self.analysis.gradient == "exact":
             return None
-        return functools.partial(stratified_draws, degree=_NOISE_DEGREE)
+        return functools.partial(stratified_draws, degree=_NOISE_DEGREE, surrogate=True)
 
     def analyse(self, ensemble: Ensemble, bound: BoundLikelihood, context: Context) -> Update:
         survey = Survey(ensemble, bound, context, smooth=self.analysis.gradient == "exact")

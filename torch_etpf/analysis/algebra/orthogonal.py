@@ -42,13 +42,13 @@ def orthogonalised(draws: Tensor, receiver: Ensemble, surrogate: bool) -> Tensor
     return noise.to(draws.dtype)
 
 
-def matched(draws: Tensor, receiver: Ensemble, degree: int) -> Tensor:
+def matched(draws: Tensor, receiver: Ensemble, degree: int, surrogate: bool = False) -> Tensor:
     """Draws `(*batch, M, D)` with mean 0, covariance I and no correlation with the members.
 
     All three hold exactly, under the members' weights, where M > N + D. With members to spare the
     draws also avoid their terms up to `degree`. With too few they only get their mean and
-    variances. The gradient follows the first three constraints alone, which are all that a linear
-    model feels.
+    variances. With `surrogate`, the gradient follows the first three constraints alone, which are
+    all that a linear model feels.
     """
     size, dimension = receiver.particles.shape[-2:]
     needed = dimension + draws.shape[-1] + 1
@@ -60,10 +60,10 @@ def matched(draws: Tensor, receiver: Ensemble, degree: int) -> Tensor:
         return (noise / spread).to(draws.dtype)
     # Half of the directions stay free, or the draws would be a function of the members.
     if degree > 1 and (room := size / 2 - needed) > dimension * (dimension + 1) / 2:
-        even = receiver.detach()
+        even, base = (receiver.detach(), standard.detach()) if surrogate else (receiver, standard)
         if not even.equally_weighted:
             even = reweighted(even, (even.weights + _LEAST_WEIGHT / size).log().log_softmax(-1))
-        terms = _polynomials(_whitened(standard.detach(), even, _RIDGE), degree, room)
+        terms = _polynomials(_whitened(base, even, _RIDGE), degree, room)
         noise = _whitened_after(terms, noise, even, _RIDGE)
     return _whitened_after(standard, noise, receiver, ridge).to(draws.dtype)
 

@@ -53,11 +53,10 @@ def test_a_second_index_chooses_series(make):
         series[0][:, :1]
 
 
-def test_one_first_ensemble_serves_a_batch():
+def test_one_ensemble_for_a_batch_gets_its_remedy():
     model = te.Filter(te.MapDynamics(lambda t, x: x / 2), te.GaussianLikelihood(1.0))
-    observations, members = te.Observations([1, 2], torch.randn(2, 3, 1)), torch.randn(8, 1)
-    wanted = model(model.init(members.expand(3, -1, -1)), observations)
-    torch.testing.assert_close(model(model.init(members), observations).mean, wanted.mean)
+    with pytest.raises(ValueError, match=r"members\.expand"):
+        model(model.init(torch.randn(8, 1)), te.Observations([1, 2], torch.randn(2, 3, 1)))
 
 
 def run_with_inputs(transition, operator):

@@ -143,7 +143,7 @@ ANALYSES = {
     "transform": lambda: te.EnsembleTransform(second_order=True),
     "resampling": te.Resampling,
     "guided": lambda: te.Guided(te.Resampling()),
-    "tempered": lambda: te.Tempered(te.EnsembleTransform()),
+    "tempered": lambda: te.Tempered(te.Resampling()),
     "localized": lambda: te.Localized(te.ESRF(), torch.eye(2) + 0.3 * torch.eye(2).flip(0)),
     "moving taper": lambda: te.Localized(te.ESRF(), lambda time: torch.full((2, 2), 0.9**time)),
 }

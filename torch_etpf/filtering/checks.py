@@ -1,10 +1,8 @@
 """The checks on what enters and leaves a cycle, which stop a silently wrong number."""
 
-from dataclasses import replace
 from typing import Any
 
 from torch_etpf.analysis.update import Update
-from torch_etpf.core.assembly import rebatched
 from torch_etpf.core.checks import broadcasts_to, check_choice, check_members
 from torch_etpf.core.ensemble import Ensemble
 from torch_etpf.core.observations import Observation
@@ -23,29 +21,14 @@ def check_call(state: object, data: object, kind: type, on_failure: str) -> None
     check_choice(on_failure, "on_failure", ("raise", "continue"))
 
 
-def for_every_series(state: FilterState, row: Observation, size: int | None = None) -> FilterState:
-    """The state, which must fit the row. A single first ensemble is repeated for a batch.
-
-    `size` is the number of the present state's components, if the members have more.
-    """
-    ensemble, batch = state.ensemble, row.values.shape[:-1]
-    if state.cycle == 0 and batch.numel() > 1 and not ensemble.batch_shape:
-        members = ensemble.particles.expand(*batch, -1, -1).clone()
-        ensemble = rebatched(ensemble, members, lambda weights: weights.expand(*batch, -1))
-        state = replace(state, ensemble=ensemble)
-    check_row(
-        row, ensemble if size is None else ensemble.with_particles(ensemble.particles[..., :size])
-    )
-    return state
-
-
 def check_row(observation: Observation, ensemble: Ensemble) -> None:
     """Raise unless a row's values and truth fit the ensemble."""
     batch, dimension = tuple(ensemble.batch_shape), ensemble.particles.shape[-1]
     if not broadcasts_to(observation.values.shape[:-1], batch):
         raise ValueError(
             f"An observation has shape {tuple(observation.values.shape)}, but the filter's batch "
-            f"has shape {batch}. Rows must be (K,) or (*batch, K)."
+            f"has shape {batch}. Rows must be (K,) or (*batch, K). To start a batch of series from "
+            "one ensemble, give init members.expand(series, -1, -1)."
         )
     truth = observation.truth
     if truth is not None and (

@@ -58,7 +58,8 @@ def check_gaps(layout: Layout, observations: Observations) -> None:
     if layout.accumulators and splits_gaps(observations):
         raise ValueError(
             "These stacked series have different times, and accumulators are reset after every "
-            "row, also after those of the other series. Use Observations.pad, or filter each alone."
+            "row, also after those of the other series. Filter each series alone, or use "
+            "Observations.pad."
         )
 
 

@@ -14,7 +14,7 @@ from torch_etpf.core.ensemble import Ensemble
 from torch_etpf.core.observations import Observation, Observations, without_data
 from torch_etpf.core.streams import checked_seed
 from torch_etpf.core.times import Time, checked_time, for_models
-from torch_etpf.filtering.checks import check_call, for_every_series
+from torch_etpf.filtering.checks import check_call, check_row
 from torch_etpf.filtering.cycle import Cycle
 from torch_etpf.filtering.cycling import Cycler
 from torch_etpf.filtering.declared import check_declared, check_gaps
@@ -86,7 +86,7 @@ class Filter(Placed):
     ) -> tuple[FilterState, Cycle]:
         """One cycle, for live data: forecast to the observation's time, then analyse."""
         check_call(state, observation, Observation, on_failure)
-        state = for_every_series(state, observation)
+        check_row(observation, state.ensemble)
         cycler = self._cycler(state, on_failure)
         try:
             after, cycle = cycler(state, observation)
@@ -111,7 +111,7 @@ class Filter(Placed):
         cycle as its attribute `run`.
 
         Args:
-            state: From `init`, or from an earlier run. One first ensemble serves a whole batch.
+            state: From `init`, or from an earlier run.
             observations: The series.
             callbacks: Each is called as `callback(state, cycle)` after every cycle. Its `flush`
                 method, if it has one, is called when the loop ends.
@@ -123,7 +123,7 @@ class Filter(Placed):
         check_call(state, observations, Observations, on_failure)
         check_gaps(self._layout, observations)
         if len(observations):
-            state = for_every_series(state, observations[0])
+            check_row(observations[0], state.ensemble)
         callbacks = [callbacks] if callable(callbacks) else list(callbacks)
         direct = getattr(self.likelihood, "operator", ...) is None
         if direct:

@@ -10,7 +10,7 @@ from torch_etpf.core.checks import check_count
 from torch_etpf.core.ensemble import Ensemble
 from torch_etpf.core.memory import check_memory
 from torch_etpf.core.observations import Observation, Observations, without_truth
-from torch_etpf.filtering.checks import check_call, for_every_series
+from torch_etpf.filtering.checks import check_call, check_row
 from torch_etpf.filtering.cycle import Cycle
 from torch_etpf.filtering.filter import Callback, Filter, OnFailure, with_scheme
 from torch_etpf.filtering.placement import Placed
@@ -58,7 +58,7 @@ class FixedLagSmoother(Placed):
         The last N components of the analysis are the smoothed state of `lag` cycles ago.
         """
         check_call(state, observation, Observation, on_failure)
-        state = for_every_series(state, observation, self._present(state).particles.shape[-1])
+        check_row(observation, self._present(state))
         return self.model.step(state, replace(observation, truth=None), on_failure=on_failure)
 
     def forward(
@@ -80,11 +80,9 @@ class FixedLagSmoother(Placed):
         Predictions of y, like the log-likelihood, use only the observations before their row.
         """
         check_call(state, observations, Observations, on_failure)
-        if len(observations):
-            state = for_every_series(
-                state, observations[0], self._present(state).particles.shape[-1]
-            )
         present = self._present(state)
+        if len(observations):
+            check_row(observations[0], present)
         names = checked_results(_DEFAULT_RESULTS if keep is None else keep, quantiles)
         Table(observations, names, quantiles).check_size(present)
         table = Table(observations, [name for name in names if not RESULTS[name].of_row], quantiles)

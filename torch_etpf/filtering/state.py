@@ -15,7 +15,7 @@ from torch_etpf.core.streams import Seed, checked_seed
 from torch_etpf.core.times import Time, checked_time
 from torch_etpf.io.stored import PathLike, load_record, save_record
 
-_KIND, _VERSION = "filter state", 2
+_KIND, _VERSION = "filter state", 1
 
 
 @dataclass(frozen=True)
@@ -127,10 +127,7 @@ class FilterState:
 
     def save(self, path: PathLike) -> None:
         """Write the state atomically. A run resumed from it equals the whole run bit for bit."""
-        # Version 2 added a time for each entry. Without one, older releases can read the file.
-        times = [self.time, *(past.start for past in self.recent)]
-        version = _VERSION if any(isinstance(time, Tensor) for time in times) else 1
-        save_record(path, _KIND, version, self.to_dict())
+        save_record(path, _KIND, _VERSION, self.to_dict())
 
     @classmethod
     def load(cls, path: PathLike, *, device: torch.device | str = "cpu") -> "FilterState":

@@ -39,7 +39,9 @@ def pooled_quantiles(draws: Tensor, members: Ensemble, levels: Sequence[float]) 
         total = (overlap * values.masked_fill(overlap == 0, 0.0)).sum(-1)
         return total / overlap.sum(-1)
 
-    lump = _members_share(draws, weights, mean_between(0.5 - _NARROWEST, 0.5 + _NARROWEST))
+    # The median must be a draw itself, or round-off would decide on which side that one lies.
+    middle = (upper < 0.5 - _NARROWEST).sum(-1, keepdim=True).expand(*values.shape[:-1], 1)
+    lump = _members_share(draws, weights, values.gather(-1, middle).squeeze(-1))
     lump = (lump * weights.square().sum(-1, keepdim=True)).unsqueeze(-1)
     rows = []
     for level in levels:

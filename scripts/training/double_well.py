@@ -29,10 +29,10 @@ class Network(nn.Module):
         return self.layers(x)
 
 
-def experiment(count: int, seed: int) -> tuple[Tensor, etpf.Observations]:
+def experiment(count: int, size: int, seed: int) -> tuple[Tensor, etpf.Observations]:
     """First members, and series of 10 to 20 rows at gaps of 0.05 to 0.4."""
     generator = torch.Generator().manual_seed(seed)
-    draws = 0.8 * torch.randn(count, 1 + MEMBERS, 1, generator=generator, dtype=torch.float64)
+    draws = 0.8 * torch.randn(count, 1 + size, 1, generator=generator, dtype=torch.float64)
     series = []
     for index, rows in enumerate(torch.randint(10, 21, (count,), generator=generator).tolist()):
         gaps = 0.05 + 0.35 * torch.rand(rows, generator=generator, dtype=torch.float64)
@@ -44,8 +44,8 @@ def experiment(count: int, seed: int) -> tuple[Tensor, etpf.Observations]:
 @torch.no_grad()
 def held_out_losses(*models: nn.Module) -> list[float]:
     """Each one's negative log-likelihood per row of fresh series, by the default with M = 128."""
-    members, observations = experiment(200, SCORING_SEED)
-    members, rows = members.view(50, 4 * MEMBERS, 1).tile(4, 1, 1), observations.values.isfinite()
+    members, observations = experiment(200, 128, SCORING_SEED)
+    rows = observations.values.isfinite()
     filters = [etpf.Filter(dynamics, LIKELIHOOD) for dynamics in models]
     runs = [one(one.init(members), observations, keep=["log_likelihood"]) for one in filters]
     return [float(-run.log_likelihood.sum() / rows.sum()) for run in runs]
@@ -53,7 +53,7 @@ def held_out_losses(*models: nn.Module) -> list[float]:
 
 def learn(method: str, seed: int, directory: Path | None = None, epochs: int = 20) -> Scores:
     """The held-out loss per row, and how far that lies above the true model's."""
-    members, observations = experiment(200, seed)
+    members, observations = experiment(200, MEMBERS, seed)
     torch.manual_seed(seed)
     noise = etpf.GaussianNoise(diffusion=Network(nn.Softplus()))
     dynamics = etpf.ODEDynamics(Network(nn.Identity()), STEP, noise=noise).double()

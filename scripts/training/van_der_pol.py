@@ -3,7 +3,7 @@
 from pathlib import Path
 
 import torch
-from common import SCORING_SEED, Scores, adam, analysis_for, parser_for, report, train
+from common import SCORING_SEED, Scores, analysis_for, parser_for, report
 from torch import Tensor, nn
 
 import torch_etpf as etpf
@@ -62,18 +62,26 @@ def held_out_loss(dynamics: nn.Module, method: str) -> float:
     return -run.log_likelihood[SETTLING:].mean().item()
 
 
-def learn(method: str, seed: int, directory: Path | None = None, epochs: int = 16) -> Scores:
+def learn(method: str, seed: int, directory: Path | None = None, epochs: int = 12) -> Scores:
     """The held-out loss per row, and how far that lies above the true model's."""
-    model, (members, observations) = untrained(method, seed), experiment(128, 40, seed)
-    train(
+    model, (members, observations) = untrained(method, seed), experiment(256, 43, seed)
+    groups = [
+        {"params": model.dynamics.vector_field.parameters(), "lr": 0.02},
+        {"params": model.dynamics.noise.parameters(), "lr": 0.005},
+    ]
+    optimizer = torch.optim.Adam(groups, betas=(0.9, 0.99))
+    etpf.fit(
         model,
         model.init(members, seed=seed),
         observations,
-        adam((model, 0.01)),
+        optimizer,
         epochs=epochs,
         window=10,
-        decay=0.05,
+        burn_in=3,
         batch_size=16,
+        clip=5.0,
+        scheduler=torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, epochs),
+        scheduler_interval="epoch",
         directory=directory,
     )
     loss = held_out_loss(model.dynamics, method)

@@ -250,6 +250,6 @@ def test_padded_series_with_a_diffusion(way):
         noise = etpf.GaussianNoise(diffusion=lambda t, x: p[1] * x.cos() + t)
         dynamics = etpf.ODEDynamics(lambda t, x: t - p[0] * x, 0.1, noise=noise)
         model = etpf.Filter(dynamics, etpf.GaussianLikelihood(0.3), etpf.EnKF())
-        return model(model.init(randn(8, 1)), rows).log_likelihood.sum()
+        return model(model.init(randn(9, 8, 1)), rows).log_likelihood.sum()
 
     assert_near(FIRST[way](function, POINT), differences(function, POINT))

@@ -30,9 +30,16 @@ def test_what_is_no_list_of_single_series_is_refused(make):
             make(wrong)
 
 
-def test_stack_takes_times_that_differ_by_round_off_for_one():
-    times = [0.1 * torch.arange(1, 11), 0.1 * np.arange(1, 9), np.arange(1, 9) / 10]
-    assert len(te.Observations.stack([series_at(own) for own in times])) == 10
+@pytest.mark.parametrize(
+    "times",
+    [
+        [0.1 * torch.arange(1, 11), 0.1 * np.arange(1, 9), np.arange(1, 9) / 10],
+        [np.cumsum(np.full(1000, 0.1)), 0.1 * np.arange(1, 1001)],
+        [np.arange(-1, 1, 0.1), np.linspace(-1, 0.9, 20)],
+    ],
+)
+def test_stack_takes_times_that_differ_by_round_off_for_one(times):
+    assert len(te.Observations.stack(map(series_at, times))) == len(times[0])
 
 
 @pytest.mark.parametrize(
@@ -61,7 +68,7 @@ def test_one_ensemble_for_a_batch_gets_its_remedy():
 
 def run_with_inputs(transition, operator):
     model = te.Filter(te.MapDynamics(transition), te.GaussianLikelihood(1.0, operator=operator))
-    observations = te.Observations([1, 2], torch.randn(2, 8, 1), inputs=torch.randn(2, 8, 1))
+    observations = te.Observations([0, 1], torch.randn(2, 8, 1), inputs=torch.randn(2, 8, 1))
     model(model.init(torch.randn(8, 8, 1)), observations)
 
 
@@ -82,3 +89,23 @@ def test_a_float64_time_in_a_float32_layer_gets_its_remedy():
     dynamics = te.ODEDynamics(lambda t, x: layer(torch.cat([x, t.expand(x.shape)], -1)), 0.1)
     with pytest.raises(RuntimeError, match=r"t\.to\(x\.dtype\)"):
         dynamics(torch.randn(5, 1), 0.0, 1.0)
+
+
+def test_a_diffusion_for_each_series_that_looks_like_a_matrix_is_noticed():
+    noise = te.GaussianNoise(diffusion=lambda t, x, inputs: inputs)
+    model = te.Filter(te.MapDynamics(lambda t, x: x, noise=noise), te.GaussianLikelihood(1.0))
+    observations = te.Observations([1], torch.randn(1, 2, 2), inputs=[[[0.1], [1.0]]])
+    with pytest.warns(te.FilterWarning, match="unsqueeze"):
+        model(model.init(torch.randn(2, 20, 2)), observations)
+
+
+def test_one_time_in_a_tensor_is_a_number():
+    assert type(te.Observation(torch.tensor([1.0]), [0.0]).time) is float
+
+
+def test_fit_takes_the_parts_of_a_random_split():
+    series = [series_at([1, 2 + k]) for k in range(5)]
+    training, held_out = torch.utils.data.random_split(series, [3, 2])
+    model = te.Filter(te.MapDynamics(lambda t, x: x), te.GaussianLikelihood(te.Positive(1.0)))
+    optimizer, state = torch.optim.SGD(model.parameters(), 0.1), model.init(torch.randn(9, 1))
+    assert len(te.fit(model, state, training, optimizer, validation=held_out).validation_loss) == 1

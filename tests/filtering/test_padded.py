@@ -107,6 +107,7 @@ TOGETHER = {
     "diffusion in time": lambda: ode(noise=te.GaussianNoise(diffusion=lambda t, x: 0.3 + t / 4)),
     "matrix": lambda: ode(noise=te.GaussianNoise(diffusion=lambda t, x: x.cos().unsqueeze(-1))),
     "switch": lambda: ode(lambda t, x: torch.where(t < 0.4, -x, 1 - x)),
+    "table": lambda: ode(lambda t, x: (t >= t.new_tensor([0.35, 1.55])).sum(-1, True) - x),
     "map": lambda: te.MapDynamics(lambda t, x: x.mul_(0.9).sin() + t, 0.1, te.GaussianNoise(0.3)),
     "map that draws": lambda: te.MapDynamics(drawing_map, 0.1),
     "black box": lambda: ode(te.BlackBox(lambda t, x: math.sin(t) - x)),
@@ -117,6 +118,8 @@ APART = {
     "if t": lambda: ode(lambda t, x: -x if t < 0.4 else 1 - x),
     "columns": lambda: ode(lambda t, x: torch.stack([x[..., 1], t.sin() - x[..., 0]], -1)),
     "first time": lambda: ode(lambda t, x: t.flatten()[0] - x),
+    "table": lambda: ode(lambda t, x: x.new_tensor([0, 5])[(t >= t.new_tensor([1.55])).sum()] - x),
+    "pulse": lambda: ode(lambda t, x: 3.0 * ((t > 1.31) & (t < 1.39)).any() - x),
     "adams": lambda: ode(method="explicit_adams"),
     "map with add_noise": lambda: te.MapDynamics(noisy_map, 0.1),
     "own dynamics": ForOneGap,
@@ -349,3 +352,27 @@ def test_a_large_batch_leaves_out_the_entries_that_have_arrived(own_rates, optio
     torch.testing.assert_close(moved, wanted)
     torch.testing.assert_close(*(torch.autograd.grad(one.sum(), rates) for one in (moved, wanted)))
     assert (1 in sizes) != own_rates
+
+
+@pytest.mark.parametrize("kind", [te.ODEDynamics, te.MapDynamics])
+def test_an_entry_that_is_set_aside_does_not_spoil_the_gradient(kind):
+    rate = torch.tensor(1.0, dtype=torch.float64, requires_grad=True)
+
+    def model_of(t, x, inputs):
+        slope = rate * inputs.unsqueeze(-1) * x**2 + 0 * math.sin(t)
+        return slope if kind is te.ODEDynamics else x + 0.1 * slope
+
+    short = te.Observations([0.1, 0.2], [1, 1], inputs=[[1.0], [1.0]])
+    long = te.Observations([3.0, 6.0], [0.2, 0.2], inputs=[[-1.0], [-1.0]])
+    model = te.Filter(kind(model_of, 0.1), te.GaussianLikelihood(1.0), te.ESRF())
+    members = 1 + 0.1 * torch.randn(2, 6, 1, dtype=torch.float64)
+    together = model(model.init(members), te.Observations.pad([short, long]))
+    alone = [model(model.init(members[k]), one) for k, one in enumerate([short, long])]
+    torch.testing.assert_close(
+        torch.autograd.grad(together.log_likelihood.sum(), rate),
+        torch.autograd.grad(sum(run.log_likelihood.sum() for run in alone), rate),
+    )
+
+
+def test_padding_is_no_collapse_of_the_weights(padded_run):
+    assert padded_run[-1].effective_size.min() >= 1

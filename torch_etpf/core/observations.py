@@ -1,7 +1,7 @@
 """Observations over time."""
 
 import operator
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, overload
 
@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torch_etpf.core.checks import all_finite, as_float_tensor, parse_destination
 from torch_etpf.core.host import as_numpy
-from torch_etpf.core.padding import interleave, merge_series, pad_series
+from torch_etpf.core.padding import interleave, listed, merge_series, pad_series
 from torch_etpf.core.times import Time, checked_time
 
 ROW_FIELDS = ("values", "truth", "inputs", "variance", "covariance")
@@ -37,7 +37,8 @@ class Observation:
     covariance: Tensor | None = None
 
     def __post_init__(self) -> None:
-        self.__dict__["time"] = checked_time(self.time)
+        time = checked_time(self.time)
+        self.__dict__["time"] = time if isinstance(time, float) or time.numel() > 1 else float(time)
         for name in ROW_FIELDS:
             if (value := getattr(self, name)) is not None:
                 self.__dict__[name] = as_float_tensor(value, name)
@@ -95,23 +96,24 @@ class Observations:
         self._check_contents()
 
     @classmethod
-    def stack(cls, series: Sequence["Observations"]) -> "Observations":
+    def stack(cls, series: Iterable["Observations"]) -> "Observations":
         """Make one batch of series that may differ in length and in times.
 
         The batch has every series' times. A series is missing wherever it has no row. Scalar
         inputs become `(T, batch, 1)`. Times that differ only by round-off count as one.
         """
+        series = listed(series)
         return cls(**merge_series(series))._changed(_interleaved=interleave(series))
 
     @classmethod
-    def pad(cls, series: Sequence["Observations"]) -> "Observations":
+    def pad(cls, series: Iterable["Observations"]) -> "Observations":
         """Make one batch in which each series keeps its own times, `(T, batch)`.
 
         It has as many rows as the longest. A finished series repeats its last time without data,
         and so rests. Models then get times of shape `(*batch, 1, 1)`, and one that cannot take
         those runs entry by entry. Scalar inputs become `(T, batch, 1)`, and dates are left out.
         """
-        return cls(**pad_series(series))
+        return cls(**pad_series(listed(series)))
 
     @classmethod
     def from_pandas(
@@ -164,7 +166,7 @@ class Observations:
     def __getitem__(self, index: slice | tuple[slice, Any]) -> "Observations": ...
     def __getitem__(self, index: Any) -> "Observation | Observations":
         if isinstance(index, tuple):
-            if len(index) != 2:
+            if len(index) != 2 or any(part is Ellipsis for part in index):
                 raise ValueError("Index observations by rows and then by series, as in [:, :2].")
             return self._of_series(index[1])[index[0]]
         if isinstance(index, slice):

@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,6 @@ _ROUND_OFFS, _SHARE_OF_A_GAP = 4, 1e-3
 
 def merge_series(series: Sequence[Any]) -> dict[str, Any]:
     """The arguments of the `Observations` that holds the series on one time axis."""
-    _check_series(series)
     times = _agreed_times(series)
     keys = [_row_keys(own) for own in times]
     position = {key: row for row, key in enumerate(sorted(set().union(*keys)))}
@@ -29,7 +28,6 @@ def merge_series(series: Sequence[Any]) -> dict[str, Any]:
 
 def pad_series(series: Sequence[Any]) -> dict[str, Any]:
     """The arguments of the `Observations` in which each series keeps its own times."""
-    _check_series(series)
     if any(one.values.ndim > 2 for one in series):
         raise ValueError("pad takes single series, with values of shape (T, K), and not batches.")
     count, rows = max(map(len, series)), [torch.arange(len(one), device="cpu") for one in series]
@@ -44,8 +42,10 @@ def interleave(series: Sequence[Any]) -> bool:
     return any(min(every - own, default=math.inf) < max(own) for own in times)
 
 
-def _check_series(series: Sequence[Any]) -> None:
-    if hasattr(series, "times") or not all(hasattr(one, "times") for one in series):
+def listed(given: Iterable[Any]) -> list[Any]:
+    """The series, if they can make one batch."""
+    series = list(given)
+    if hasattr(given, "times") or not all(hasattr(one, "times") for one in series):
         raise ValueError("A batch is made from a list of Observations.")
     if not series or min(map(len, series)) == 0:
         raise ValueError("A batch needs at least one series, and a row in each.")
@@ -53,6 +53,7 @@ def _check_series(series: Sequence[Any]) -> None:
         raise ValueError("The series name different components, or in another order.")
     if any(one.times.ndim > 1 for one in series):
         raise ValueError("These series are padded already. Make one batch of the single series.")
+    return series
 
 
 def _laid_out(series: Sequence[Any], rows: list[Tensor], count: int) -> dict[str, Any]:
@@ -75,12 +76,14 @@ def _agreed_times(series: Sequence[Any]) -> list[list[float]]:
     times = [one.times.numpy() for one in series]
     gaps = np.concatenate([np.diff(own) for own in times])
     limit = _SHARE_OF_A_GAP * (gaps[gaps > 0].min() if gaps.any() else 1.0)
+    # A grid's times carry the round-off of its ends, and running sums more with every row.
+    drift = max(len(own) * np.abs(own).max() for own in times) * 2.0**-52
     single = {t for own in times if _was_float32(own) for t in own.tolist()}
     clusters: list[list[float]] = []
     for time in np.unique(np.concatenate(times)).tolist():
         first = clusters[-1][0] if clusters else -math.inf
         eps = 2.0**-23 if first in single or time in single else 2.0**-52
-        if time - first <= min(_ROUND_OFFS * eps * abs(time), limit):
+        if time - first <= min(max(_ROUND_OFFS * eps * abs(time), drift), limit):
             clusters[-1].append(time)
         else:
             clusters.append([time])

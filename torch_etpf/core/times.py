@@ -1,5 +1,6 @@
 """Times that may differ between batch entries, as in `Observations.pad`."""
 
+import functools
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -13,6 +14,7 @@ from torch_etpf.core.global_generators import restored
 Time = float | Tensor
 
 _CLEAR = 0.05
+_CASTS = ("to", "type_as")
 
 
 class OneTimeOnlyError(ValueError):
@@ -84,13 +86,45 @@ def telling_entries(among: Tensor | None, *times: Tensor) -> list[int]:
     return list({end(allowed, key=own.__getitem__) for own, *_ in spans for end in (min, max)})
 
 
-def trial(call: Callable[[], Tensor], device: torch.device) -> Tensor | None:
+def trial(call: Callable[[], Tensor | None], device: torch.device) -> Tensor | None:
     """What `call` gives, or None if it raises. It leaves the global generators as they were."""
     try:
         with torch.no_grad(), restored(device):
-            return call().clone()
+            result = call()
+            return None if result is None else result.as_subclass(Tensor).clone()
     except Exception:
         return None
+
+
+def watched(times: Tensor, size: int) -> Tensor:
+    """`times`, for a trial that fails if it pools them, as `(t > 1).any()` does.
+
+    No comparison of values at a few times would find every such step. The watch ends where the
+    times meet the members, of which there are `size`.
+    """
+    return times.as_subclass(_watching(times.numel(), size))
+
+
+@functools.lru_cache(maxsize=32)
+def _watching(entries: int, size: int) -> type[Tensor]:
+    class Watched(Tensor):
+        @classmethod
+        def __torch_function__(
+            cls, func: Any, types: Any, args: Any = (), kwargs: Any = None
+        ) -> Any:
+            result = super().__torch_function__(func, types, args, kwargs)
+            if not isinstance(result, Tensor):
+                return result
+            name = getattr(func, "__name__", "")
+            only_like = name.startswith("new_") or (name in _CASTS and type(args[0]) is not cls)
+            plain = result.as_subclass(Tensor)
+            if only_like or (size > 1 and plain.ndim > 2 and plain.shape[-2] == size):
+                return plain
+            if plain.numel() % entries:
+                raise OneTimeOnlyError(f"{name} pools the times of all entries.")
+            return result
+
+    return Watched
 
 
 def agree(found: Tensor, wanted: Tensor) -> bool:

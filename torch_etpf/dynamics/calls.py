@@ -7,10 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_etpf.core.callables import declared_keywords, lacks_default
+from torch_etpf.core.callables import accepts, declared_keywords, lacks_default
 from torch_etpf.core.checks import all_finite, as_float_tensor
 from torch_etpf.core.context import Context
-from torch_etpf.core.times import Time, check_as_alone, telling_entries, trial
+from torch_etpf.core.times import Time, check_as_alone, telling_entries, trial, watched
 from torch_etpf.dynamics.padded import ignoring_nan, traceless
 
 Field = Callable[[Tensor, Tensor], Tensor]
@@ -67,6 +67,10 @@ class Caller:
         def call(t: Tensor, x: Tensor, keywords: dict[str, Any] = keywords) -> Tensor:
             try:
                 result = function(t, x, **keywords)
+            except TypeError as error:
+                if not accepts(function, t, x, **keywords):
+                    error.add_note(f"The {self.name} is called as (t, x).")
+                raise
             except RuntimeError as error:
                 if t.dtype != x.dtype and _TWO_DTYPES.search(str(error)):
                     error.add_note(_CAST)
@@ -105,10 +109,10 @@ def _taking_own_times(field: Field, tried: Field, times: Tensor, x: Tensor, name
     def result_at(t: Tensor) -> Tensor | None:
         return trial(lambda: tried(t, x.clone()).flatten(x.ndim - 1), x.device)
 
-    together, cast = result_at(times), times.to(x.dtype)
+    together, cast = result_at(watched(times, x.shape[-2])), times.to(x.dtype)
     # A single float64 time leaves float32 members as they are, and a tensor of them does not.
     casts = together is None and cast is not times and (cast - times).abs().max() < _TIME_ROUND_OFF
-    together = result_at(cast) if casts else together
+    together = result_at(watched(cast, x.shape[-2])) if casts else together
     for entry in telling_entries(None, times):
         alone = result_at(times.flatten()[entry])
         if alone is None and (casts or together is None):

@@ -53,8 +53,14 @@ class MapDynamics(nn.Module):
         transition = self._caller.bind(self.transition, context, particles)
         step = noisy_steps(self.noise, context, particles)
 
+        first = particles
+
         def advance(members: Tensor, time: float) -> Tensor:
-            return transition(time_tensor(time, members), members)
+            if context.failed is None:
+                return transition(time_tensor(time, members), members)
+            # An entry that is set aside starts each step afresh. An overflow would spoil gradients.
+            afresh = first.where(context.failed[..., None, None].to(first.device), members)
+            return transition(time_tensor(time, members), afresh)
 
         for index in range(count):
             particles = step(advance, particles, start + index * size, size)

@@ -130,7 +130,7 @@ class Cycler:
         legs = [self._leg(*pair, prior.particles) for pair in zip(rows, contexts, strict=True)]
         outcome = self.scheme.cycle(prior, legs, contexts[-1].child("analysis"))
         forecast, update = checked_outcome(outcome, prior)
-        if self.untried and may_cross(contexts[-1].inputs, prior.particles):
+        if self.untried and contexts[-1].inputs is not None:
             self._check_inputs(rows[-1], contexts[-1], prior.particles)
         strays = Strays(strayed(legs[-1].transition), overshot(update.ensemble, self.whole))
         bound = self._of_whole_members(legs[-1].likelihood)
@@ -140,14 +140,15 @@ class Cycler:
         state, inputs = present(self.described, members), context.inputs
         assert inputs is not None
 
-        def result_with(part: str, inputs: Tensor) -> Tensor:
+        def result_with(part: str, inputs: Tensor) -> Tensor | None:
+            """None where this row has no gap, or no data."""
             leg = self._leg(past, changed(context, inputs=inputs), members)
             if part == "forecast":
-                return leg.transition.sample(state)
-            assert leg.likelihood is not None
-            return leg.likelihood.log_prob(state).unsqueeze(-1)
+                moved = leg.transition.sample(state)
+                return None if moved.equal(state) else moved
+            return leg.likelihood and leg.likelihood.log_prob(state).unsqueeze(-1)
 
-        for part in list(self.untried):
+        for part in [one for one in self.untried if may_cross(inputs, state, one)]:
             verdict = crosses(functools.partial(result_with, part), inputs)
             if verdict is not None:
                 self.untried.remove(part)

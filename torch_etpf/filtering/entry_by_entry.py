@@ -64,8 +64,12 @@ def _entry_by_entry(
         alone = [PastRow(start, changed(past.row, time=end)) for past, start, end in pairs]
         try:
             outcome = attempt(alone, None if mask.all() else ~mask)
-        except NumericalError as error:
-            error.entries = mask if error.entries is None else error.entries.to(mask) & mask
+        except Exception as error:
+            if isinstance(error, NumericalError):
+                error.entries = mask if error.entries is None else error.entries.to(mask) & mask
+            error.add_note(
+                f"Raised at the times of batch entry {int(mask.flatten().nonzero()[0])}."
+            )
             raise
         if outcome.bound is not None:
             bounds.append((mask, outcome.bound))

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch_etpf.core.callables import accepts, row_keywords
 from torch_etpf.core.context import Context
 from torch_etpf.core.observations import Observation
-from torch_etpf.core.times import Time, check_as_alone, telling_entries, trial
+from torch_etpf.core.times import Time, check_as_alone, telling_entries, trial, watched
 from torch_etpf.likelihood.bound import BoundLikelihood, checked_bound, only_in
 from torch_etpf.likelihood.gaussian import GaussianLikelihood
 from torch_etpf.likelihood.general import DensityLikelihood, DistributionLikelihood
@@ -43,7 +43,7 @@ def bind(
 
     bound = given(time)
     if isinstance(time, Tensor) and may_use_time(likelihood):
-        _check_own_times(given, bound, time, members().detach(), informed)
+        _check_own_times(given, time, members().detach(), informed)
     return bound, informed
 
 
@@ -57,7 +57,6 @@ def may_use_time(likelihood: Any) -> bool:
 
 def _check_own_times(
     given: Callable[[Time], BoundLikelihood],
-    bound: BoundLikelihood,
     time: Tensor,
     members: Tensor,
     informed: Tensor | None,
@@ -65,7 +64,7 @@ def _check_own_times(
     def scores(bound: Callable[[], BoundLikelihood]) -> Tensor | None:
         return trial(lambda: bound().log_prob(members).unsqueeze(-1), members.device)
 
-    together = scores(lambda: bound)
+    together = scores(lambda: given(watched(time, members.shape[-2])))
     for entry in telling_entries(
         None if informed is None else informed.expand(time.shape[:-2]), time
     ):

@@ -1,10 +1,10 @@
 """From the forms in which `fit` takes data and first members to sources of batches."""
 
-from collections.abc import Sequence
+from collections.abc import Sequence, Sized
 from typing import Any, NamedTuple
 
 import torch
-from torch.utils.data import DataLoader
+from torch.utils.data import DataLoader, Dataset
 
 from torch_etpf.core.observations import ROW_FIELDS, Observations
 from torch_etpf.core.streams import Seed
@@ -45,6 +45,8 @@ def source_of(
         if size is not None:
             raise ValueError("The DataLoader makes the batches. Give batch_size to that alone.")
         return Loaded(state, data, seed)
+    if isinstance(data, Dataset) and isinstance(data, Sized):
+        data = [data[index] for index in range(len(data))]
     if isinstance(data, list | tuple):
         data = as_one_batch(data)
     if not isinstance(data, Observations):
@@ -75,7 +77,7 @@ def held_out(
         validation, first = _joined(training, validation), len(training)
     elif _is_pair(validation):
         state, validation = as_start(validation[0], burn_in, device), validation[1]
-    elif not isinstance(validation, list | tuple | DataLoader):
+    elif not isinstance(validation, list | tuple | Dataset | DataLoader):
         raise ValueError(
             "validation must be Observations, a list of series, a DataLoader, or a pair (state, "
             "observations)."

@@ -55,11 +55,12 @@ class Integration:
         return self._integrated(particles, start)
 
     def _integrated(self, particles: Tensor, start: float) -> Tensor:
-        adaptive = self.method in ADAPTIVE_METHODS
+        # An entry that is set aside stands still. If it overflowed, NaN would reach the gradient.
+        adaptive, masks = self.method in ADAPTIVE_METHODS, bool(self.failed.any())
 
         def field(elapsed: Tensor, x: Tensor) -> Tensor:
             slope = self.field((elapsed.double() + start).clamp(*self.window), x)
-            return slope.masked_fill(self.failed[..., None, None], 0.0) if adaptive else slope
+            return slope.masked_fill(self.failed[..., None, None], 0.0) if masks else slope
 
         grid = torch.linspace(
             0, self.duration, self.count + 1, dtype=torch.float64, device=particles.device

@@ -53,15 +53,13 @@ class OwnSteps:
     def _advanced(
         self, part: Integration, particles: Tensor, clock: Tensor, idle: Tensor
     ) -> Tensor:
-        if not idle.any():
-            return replace(part, field=_clocked(part.field, clock, particles))(particles, 0.0)
-        if self._takes_any_entries:
-            places = (~idle).flatten().nonzero()[:, 0]
-            field = _clocked(part.field, clock.index_select(1, places), particles)
-            moved = replace(part, field=field)(particles.index_select(0, places), 0.0)
-            return particles.index_copy(0, places, moved)
-        field = _clocked(lambda t, x: part.field(t, x).masked_fill(idle, 0.0), clock, particles)
-        return replace(part, field=field, failed=part.failed | idle[..., 0, 0])(particles, 0.0)
+        if not (idle.any() and self._takes_any_entries):
+            field, failed = _clocked(part.field, clock, particles), part.failed | idle[..., 0, 0]
+            return replace(part, field=field, failed=failed)(particles, 0.0)
+        places = (~idle).flatten().nonzero()[:, 0]
+        field = _clocked(part.field, clock.index_select(1, places), particles)
+        part = replace(part, field=field, failed=part.failed[places])
+        return particles.index_copy(0, places, part(particles.index_select(0, places), 0.0))
 
     @cached_property
     def _takes_any_entries(self) -> bool:

@@ -136,9 +136,12 @@ class _Stack:
 
     def effective_size(self) -> Tensor:
         if "effective_size" in self.cycles[0].diagnostics:
-            return torch.stack(
-                [cycle.diagnostics["effective_size"] for cycle in self.cycles]
-            ).detach()
+            sizes = torch.stack([one.diagnostics["effective_size"] for one in self.cycles]).detach()
+            if sizes.all():
+                return sizes
+            # An entry without data has no diagnostics, and its weights are the forecast's.
+            plain = torch.stack([one.forecast.effective_size for one in self.cycles]).detach()
+            return sizes.where(sizes != 0, plain)
         return self.diagnostics.effective_size()
 
     def _unwrapped(self, ensemble: Ensemble) -> Ensemble:

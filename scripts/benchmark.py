@@ -16,7 +16,17 @@ from pathlib import Path
 # NumPy's BLAS reads these when it loads.
 os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS="1")
 
-from benchmarks import cycles, executors, gradients, measure, plot, sensors, starts, transforms
+from benchmarks import (
+    cycles,
+    executors,
+    gradients,
+    measure,
+    plot,
+    sensors,
+    starts,
+    training,
+    transforms,
+)
 from benchmarks.measure import Row, amount, duration, markdown
 
 from torch_etpf import ESRF, Recommended
@@ -43,6 +53,10 @@ ROWS = {
     "cycle-batch": partial(cycles.cycle, 40, 32),
     "logging": cycles.logging,
     "gradient": gradients.forward_and_backward,
+    "step": partial(training.step, trained=False),
+    "step-trained": partial(training.step, trained=True),
+    "padded": partial(training.padded, "uniform"),
+    "padded-exponential": partial(training.padded, "exponential"),
     "sensors": partial(sensors.moving, Recommended),
     "sensors-esrf": partial(sensors.moving, ESRF),
     "executor-waiting": partial(executors.two_processes, executors.waiting),

@@ -1,7 +1,6 @@
 """One cycle: from a state and a row, through a scheme, to the next state."""
 
 import functools
-import warnings
 from collections.abc import Sequence
 
 import torch
@@ -12,7 +11,7 @@ from torch_etpf.core.assembly import select_entries
 from torch_etpf.core.checks import check_count
 from torch_etpf.core.context import Context
 from torch_etpf.core.copies import changed
-from torch_etpf.core.errors import FilterWarning, NumericalError
+from torch_etpf.core.errors import NumericalError
 from torch_etpf.core.layout import Layout, of_trajectories
 from torch_etpf.core.observations import Observation
 from torch_etpf.core.ranges import present, restricts
@@ -20,7 +19,7 @@ from torch_etpf.core.streams import RandomStreams
 from torch_etpf.core.times import for_models, later
 from torch_etpf.dynamics.transition import Transition, strayed
 from torch_etpf.filtering.checks import checked_outcome
-from torch_etpf.filtering.crossed_inputs import CROSSED, crosses, may_cross
+from torch_etpf.filtering.crossed_inputs import CrossedInputs
 from torch_etpf.filtering.cycle import Cycle
 from torch_etpf.filtering.declared import Strays, in_range, overshot, settled
 from torch_etpf.filtering.entry_by_entry import Outcome, with_own_times
@@ -58,7 +57,7 @@ class Cycler:
         self.whole = of_trajectories(layout, size)
         self.observer = Observer(likelihood, functools.partial(present, self.described), layout)
         self.blank, self.tolerant = Context().with_layout(layout), tolerant
-        self.untried = ["forecast", "likelihood"]
+        self.crossings = CrossedInputs()
 
     def __call__(self, state: FilterState, row: Observation) -> tuple[FilterState, Cycle]:
         """One cycle, repeated without each batch entry that fails if that is allowed."""
@@ -130,31 +129,17 @@ class Cycler:
         legs = [self._leg(*pair, prior.particles) for pair in zip(rows, contexts, strict=True)]
         outcome = self.scheme.cycle(prior, legs, contexts[-1].child("analysis"))
         forecast, update = checked_outcome(outcome, prior)
-        if self.untried and contexts[-1].inputs is not None:
-            self._check_inputs(rows[-1], contexts[-1], prior.particles)
+        if (inputs := contexts[-1].inputs) is not None:
+            self.crossings.check(
+                lambda other: self._leg(
+                    rows[-1], changed(contexts[-1], inputs=other), prior.particles
+                ),
+                inputs,
+                present(self.described, prior.particles),
+            )
         strays = Strays(strayed(legs[-1].transition), overshot(update.ensemble, self.whole))
         bound = self._of_whole_members(legs[-1].likelihood)
         return Outcome(forecast, settled(update, self.whole), bound, strays)
-
-    def _check_inputs(self, past: PastRow, context: Context, members: Tensor) -> None:
-        state, inputs = present(self.described, members), context.inputs
-        assert inputs is not None
-
-        def result_with(part: str, inputs: Tensor) -> Tensor | None:
-            """None where this row has no gap, or no data."""
-            leg = self._leg(past, changed(context, inputs=inputs), members)
-            if part == "forecast":
-                moved = leg.transition.sample(state)
-                return None if moved.equal(state) else moved
-            return leg.likelihood and leg.likelihood.log_prob(state).unsqueeze(-1)
-
-        for part in [one for one in self.untried if may_cross(inputs, state, one)]:
-            verdict = crosses(functools.partial(result_with, part), inputs)
-            if verdict is not None:
-                self.untried.remove(part)
-            if verdict:
-                message = CROSSED.format(part=part, shape=tuple(inputs.shape))
-                warnings.warn(message, FilterWarning, stacklevel=2)
 
     def _context(
         self, state: FilterState, row: Observation, cycle: int, failed: Tensor | None

@@ -48,15 +48,19 @@ def exact_gaussian(
     scores = bound.log_prob(particles) if scores is None else scores
     # `exact` is true by default, and the form's author may not have meant it.
     residuals, constant = form.whiten(equally_weighted(particles))
-    squares = 0.5 * residuals.square().sum(-1)
-    gaps, precision = scores.to(squares) + squares, torch.finfo(squares.dtype).eps
-    slack = precision**0.5 * (1 + (squares + scores.abs()).amax(-1))
+    squares, plain = 0.5 * residuals.detach().square().sum(-1), scores.detach()
+    gaps, precision = plain.to(squares) + squares, torch.finfo(squares.dtype).eps
+    slack = precision**0.5 * (1 + (squares + plain.abs()).amax(-1))
     holds = (gaps.amax(-1) - gaps.amin(-1) <= slack) & slack.isfinite()
     periodic = form._period is not None
     if not (periodic or (holds.any() if probe else holds.all())):
         return None
     least, best = squares.min(-1, keepdim=True)
     offset = gaps.gather(-1, best).squeeze(-1) - constant
-    round_off = 100 * precision * (1 + least + scores.gather(-1, best).abs()).squeeze(-1)
-    offset = offset.masked_fill(~holds | (offset.abs() <= round_off), 0.0)
+    round_off = 100 * precision * (1 + least + plain.gather(-1, best).abs()).squeeze(-1)
+    if (absent := ~holds | (offset.abs() <= round_off)).all():
+        offset = torch.zeros_like(slack)
+    else:  # only now is its gradient worth a graph
+        gaps = scores.to(squares) + 0.5 * residuals.square().sum(-1)
+        offset = (gaps.gather(-1, best).squeeze(-1) - constant).masked_fill(absent, 0.0)
     return ExactGaussian(residuals, constant + offset, offset, holds, periodic)

@@ -145,8 +145,11 @@ def _grown(anomalies: Tensor, growth: Tensor, survey: Survey) -> Tensor | float:
     """What adds the share `growth` to the variance. Only nonlinear dynamics stretch errors."""
     if not (growth > 0).any():
         return 0.0
-    chaos = survey.chaos[..., None, None] * (survey.nonlinearity > NEGLIGIBLE)
-    need = torch.maximum(survey.against_sampling(survey.nonlinearity).clamp_max(1.0), chaos)
+    need, nonlinear = survey.against_sampling(survey.nonlinearity), survey.nonlinearity > NEGLIGIBLE
+    if not need.any():
+        return 0.0
+    chaos = survey.chaos[..., None, None] * nonlinear
+    need = torch.maximum(need.clamp_max(1.0), chaos)
     factor = (1 + growth.clamp_min(0.0) * need).sqrt() - 1
     if survey.context.local:
         return factor * anomalies

@@ -235,13 +235,14 @@ class Survey:
     def _unexplained(self, inputs: Tensor, outputs: Tensor) -> list[Tensor]:
         """The variance and the share, `(*batch, N)`, with 0 for earlier states."""
         found = unexplained(self._present(self.held(inputs)), self._present(self.held(outputs)))
-        return [pad(one.squeeze(-2), (0, self.context.layout.earlier)) for one in found]
+        earlier = self.context.layout.earlier
+        return [(pad(one, (0, earlier)) if earlier else one).squeeze(-2) for one in found]
 
     def _per_component(self, value: float | Tensor) -> Tensor:
         members = self.forecast.particles
         value = torch.as_tensor(value, dtype=members.dtype, device=members.device)
         lined_up = self.context.layout.per_component(value, members, "The noise's variance")
-        return (lined_up + torch.zeros_like(members[..., :1, :]))[..., : self.size]
+        return lined_up.expand(*members.shape[:-2], 1, members.shape[-1])[..., : self.size]
 
 
 def _fitting_move(members: Tensor, context: Context) -> Move | None:

@@ -14,6 +14,10 @@ from torch_etpf.core.settings import check_sign
 
 Scale = float | Sequence[float] | Tensor
 
+# Combinations of standardised features with less variance than this count as redundant.
+_REDUNDANT = 1e-5
+_ROUND_OFF = 1e-12
+
 
 class _Network(nn.Module):
     """Gated layers beside a linear map. It starts at zero, and works in the dtype of its input.
@@ -30,16 +34,54 @@ class _Network(nn.Module):
             nn.Linear(before, 2 * after) for before, after in itertools.pairwise(widths)
         )
         self.sharpness = nn.Parameter(torch.zeros(len(hidden)))
-        self.output = nn.Linear(size + widths[-1], outputs)
+        self.output: nn.Linear | _WhitenedLinear = nn.Linear(size + widths[-1], outputs)
         nn.init.zeros_(self.output.weight)
         nn.init.zeros_(self.output.bias)
 
     def forward(self, given: Tensor) -> Tensor:
+        return _apply(self.output, self.features(given))
+
+    def features(self, given: Tensor) -> Tensor:
+        """What the last layer reads."""
         features = given
         for layer, sharpness in zip(self.hidden, self.sharpness.to(given), strict=True):
             gates, values = _apply(layer, features).chunk(2, -1)
             features = gates * values * (sharpness * gates).sigmoid()
-        return _apply(self.output, torch.cat([given, features], -1))
+        return torch.cat([given, features], -1)
+
+
+class _WhitenedLinear(nn.Module):
+    """The same map as `layer`, with parameters that weight the columns of `samples` whitened."""
+
+    whitening: Tensor
+    mean: Tensor
+
+    def __init__(self, layer: Any, samples: Tensor) -> None:
+        super().__init__()
+        weight, bias = layer.weight.to(samples), layer.bias.to(samples)
+        mean, spread = samples.mean(0), samples.std(0)
+        spread = spread.masked_fill(spread <= _ROUND_OFF * mean.abs(), 1.0)
+        standardised = (samples - mean) / spread
+        variances, axes = torch.linalg.eigh(standardised.T @ standardised / len(samples))
+        variances = variances.clamp_min(0.0)
+        # 1/√variance, which falls back to 1 for the combinations that a wide layer has to spare.
+        gains = (variances + _REDUNDANT**2).sqrt() / (variances + _REDUNDANT)
+        whitening = axes * gains @ axes.T / spread
+        slopes, offset = torch.linalg.solve(whitening, weight, left=False), bias + weight @ mean
+        self.register_buffer("whitening", whitening.to(layer.weight))
+        self.register_buffer("mean", (whitening @ mean).to(layer.weight))
+        # The parameters stay the same objects, so that no optimiser is left with dead ones.
+        self.slopes, self.offset = layer.parameters()
+        self.slopes.copy_(slopes)
+        self.offset.copy_(offset)
+
+    @property
+    def weight(self) -> Tensor:
+        return self.slopes @ self.whitening
+
+    @property
+    def bias(self) -> Tensor:
+        return self.offset - self.slopes @ self.mean
 
 
 def _apply(layer: Any, features: Tensor) -> Tensor:
@@ -109,6 +151,36 @@ class NeuralField(_ScaledField):
             features = torch.cat([features, self._for_each_member(inputs, x)], -1)
         return self._in_units(self.network(features))
 
+    @torch.no_grad()
+    def whiten(self, states: Tensor, inputs: Tensor | None = None) -> None:
+        """Give the last layer, `network.output`, coordinates in which Adam converges faster.
+
+        The field stays the same function. That layer's parameters now weight combinations of its
+        features that are uncorrelated, and of variance 1, over `states`. Call it after a rough
+        training, and go on with a new optimiser, whose rate is far lower for the other layers.
+        Saved weights of a whitened field load only into a whitened one, whatever its `states`.
+
+        Args:
+            states: Typical states `(..., N)`, such as the observations.
+            inputs: The inputs that go with them, `(..., U)`, if the field reads any.
+        """
+        given = self._standardised(_samples(states, "states", self.size).to(self.center.device))
+        if self.input_size:
+            if inputs is None:
+                raise ValueError("This NeuralField reads inputs. Give those of the states.")
+            inputs = _samples(inputs, "inputs", self.input_size).to(given)
+            wanted, found = (*given.shape[:-1], self.input_size), tuple(inputs.shape)
+            if found != wanted:
+                raise ValueError(f"These states need inputs of shape {wanted}, not {found}.")
+            given = torch.cat([given, inputs], -1)
+        features = self.network.features(given.flatten(0, -2))
+        rows, width = features.shape
+        if rows <= width:
+            raise ValueError(f"Whitening {width} features needs more states than {rows}.")
+        if (given.flatten(0, -2).diff(dim=0) == 0).all():
+            raise ValueError("The states are all the same. Give a sample of those that occur.")
+        self.network.output = _WhitenedLinear(self.network.output, features)
+
     def _for_each_member(self, inputs: Tensor | None, x: Tensor) -> Tensor:
         row = None if inputs is None else torch.atleast_1d(inputs.to(x))
         wanted = (*x.shape[:-2], self.input_size)
@@ -116,6 +188,15 @@ class NeuralField(_ScaledField):
             found = "none" if row is None else f"shape {tuple(row.shape)}"
             raise ValueError(f"This NeuralField needs inputs of shape {wanted}, and got {found}.")
         return row.unsqueeze(-2).expand(*x.shape[:-1], -1)
+
+
+def _samples(value: Tensor, name: str, columns: int) -> Tensor:
+    samples = as_float_tensor(value, name).double()
+    if samples.ndim < 2 or samples.shape[-1] != columns:
+        raise ValueError(f"{name} must have shape (..., {columns}), not {tuple(samples.shape)}.")
+    if not samples.isfinite().all():
+        raise ValueError(f"{name} must be finite. Leave out the rows with missing values.")
+    return samples
 
 
 class ConvolutionalField(_ScaledField):

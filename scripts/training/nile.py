@@ -49,7 +49,7 @@ def learn(method: str, seed: int, directory: Path | None = None, epochs: int = 2
         model,
         state,
         flows(),
-        adam((model, 0.3)),
+        adam((model, 0.5)),
         epochs=epochs,
         window=100,
         decay=0.2,

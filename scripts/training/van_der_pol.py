@@ -62,11 +62,11 @@ def held_out_loss(dynamics: nn.Module, method: str) -> float:
     return -run.log_likelihood[SETTLING:].mean().item()
 
 
-def learn(method: str, seed: int, directory: Path | None = None, epochs: int = 12) -> Scores:
+def learn(method: str, seed: int, directory: Path | None = None, epochs: int = 16) -> Scores:
     """The held-out loss per row, and how far that lies above the true model's."""
-    model, (members, observations) = untrained(method, seed), experiment(256, 43, seed)
+    model, (members, observations) = untrained(method, seed), experiment(512, 20, seed)
     groups = [
-        {"params": model.dynamics.vector_field.parameters(), "lr": 0.02},
+        {"params": model.dynamics.vector_field.parameters(), "lr": 0.015},
         {"params": model.dynamics.noise.parameters(), "lr": 0.005},
     ]
     optimizer = torch.optim.Adam(groups, betas=(0.9, 0.99))
@@ -76,10 +76,10 @@ def learn(method: str, seed: int, directory: Path | None = None, epochs: int = 1
         observations,
         optimizer,
         epochs=epochs,
-        window=10,
-        burn_in=3,
-        batch_size=16,
-        clip=5.0,
+        # Whole series. Across cut windows, nothing keeps the hidden component from drifting off.
+        window=len(observations),
+        batch_size=32,
+        clip=1.0,
         scheduler=torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, epochs),
         scheduler_interval="epoch",
         directory=directory,
@@ -89,4 +89,6 @@ def learn(method: str, seed: int, directory: Path | None = None, epochs: int = 1
 
 
 if __name__ == "__main__":
-    report(learn, parser_for(__doc__).parse_args())
+    parser = parser_for(__doc__)
+    parser.set_defaults(seeds=[4, 5, 6])  # the settings were chosen on others
+    report(learn, parser.parse_args())

@@ -25,6 +25,8 @@ from torch_etpf.schemes.default.survey import Survey
 # Weights are carried while ESS/M is above these. Where every component has some noise a transform
 # needs next to none of its own, so it may come sooner.
 _WAIT, _WAIT_WITH_NOISE, _SOME_NOISE = 0.6, 0.85, 0.01
+# No reading holds a member of this log-weight near the others, so it could run away and overflow.
+_DEAD = -50.0
 # As the transform's share falls to 0, the floor on ESS/M rises to this.
 _SPARED = 0.9
 # The share of the effective size that a step of tempering keeps. At the forecast's edge it goes
@@ -139,7 +141,8 @@ class Splitter:
             ).clamp_min(1.0)
             strained = power < remaining
             least_size = least_size.minimum(effective).where(active, least_size)
-            due = active & (strained | (effective <= self._threshold(ensemble.size)))
+            dead = log_weights.amin(-1) < _DEAD
+            due = active & (strained | dead | (effective <= self._threshold(ensemble.size)))
             active = strained & ~self.shares.kalman
             ensemble, remaining = reweighted(ensemble, log_weights), (remaining - power) * active
             own = context.child(f"step{step}")

@@ -156,3 +156,13 @@ def test_it_keeps_up_with_the_tuned_local_esrf_on_lorenz96(size, width, allowed)
 
     tuned = rmse(etpf.Inflated(etpf.Localized(etpf.ESRF(), taper), 1 + 0.25 / size))
     assert rmse(etpf.Localized(etpf.Recommended(), taper)) < allowed * tuned
+
+
+def test_a_member_without_weight_is_not_left_to_run_away():
+    """The others keep the effective size up, and x + x³ would overflow in a few rows."""
+    dynamics = etpf.MapDynamics(lambda t, x: x + 0.01 * x**3)
+    errors = etpf.DistributionLikelihood(lambda x: torch.distributions.Laplace(x, 0.5))
+    members = torch.cat([0.01 * torch.randn(19, 1), torch.full((1, 1), 30.0)]).double()
+    model = etpf.Filter(dynamics, errors)
+    run = model(model.init(members), etpf.Observations(range(1, 11), torch.zeros(10)))
+    assert run.state.ensemble.particles.abs().max() < 0.1

@@ -80,7 +80,7 @@ def score(dynamics: nn.Module) -> float:
     return filter_rmse(model, *data(series=1, rows=700, members=20, seed=SCORING_SEED))
 
 
-def learn(method: str, seed: int, directory: Path | None = None) -> Scores:
+def learn(method: str, seed: int, directory: Path | None = None, epochs: int = 3) -> Scores:
     """The coefficients' error in the Euclidean norm, and the RMSE beside the true model's."""
     particles, observations = data(series=16, rows=310, members=20, seed=seed)
     field = Polynomial(observations.values)
@@ -93,11 +93,11 @@ def learn(method: str, seed: int, directory: Path | None = None) -> Scores:
         state,
         observations,
         optimizer,
-        epochs=1,
+        epochs=epochs,
         window=10,
         burn_in=10,
         batch_size=2,
-        decay=0.01,
+        decay=0.003,
         directory=directory,
     )
     error = field.coefficients - torch.tensor([TRUE.get(term, 0.0) for term in TERMS])

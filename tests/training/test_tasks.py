@@ -1,6 +1,7 @@
-"""Short versions of the cascaded tanks and of the two-mode model in scripts/training."""
+"""Short versions of the tanks, two modes, Van der Pol and double well in scripts/training."""
 
 import importlib
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -83,3 +84,24 @@ def test_the_two_mode_coefficients_come_much_closer(example):
     learned = script.trained(script.simulated(40, seed=0), "default", seed=0)
     for name in "abc":
         assert learned[name] == pytest.approx(script.TRUE[name], rel=0.15)
+
+
+def test_van_der_pol_is_learned_from_x_alone(example):
+    script = example("van_der_pol")
+    # A model without a hidden velocity stays 0.4 above the true one, and a new network 2.
+    assert script.learn("esrf", 0, epochs=3)["above the true model"] < 0.3
+
+
+def test_a_diffusion_is_learned_from_irregular_series(example):
+    script = example("double_well")
+    members, observations = script.experiment(40, 24, seed=0)
+    noise = etpf.GaussianNoise(diffusion=script.Network(torch.nn.Softplus())).double()
+    noise.diffusion.layers[-2].bias.data -= 3
+    dynamics = etpf.ODEDynamics(script.TRUTH.vector_field, 0.1, "rk4", noise)
+    model, wells = etpf.Filter(dynamics, script.LIKELIHOOD), torch.tensor([[-1.0], [1.0]]).double()
+    assert noise.diffusion(0.0, wells).max() < 0.15
+    optimizer = torch.optim.Adam(model.parameters(), 0.04, betas=(0.5, 0.9))
+    with warnings.catch_warnings(action="ignore", category=etpf.FilterWarning):
+        etpf.fit(model, model.init(members), observations[:8], optimizer, epochs=12, window=8)
+    # The true one is 0.58 there.
+    assert (noise.diffusion(0.0, wells) - 0.58).abs().max() < 0.25

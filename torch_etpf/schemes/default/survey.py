@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
@@ -241,7 +241,7 @@ class Survey:
     def _per_component(self, value: float | Tensor) -> Tensor:
         members = self.forecast.particles
         value = torch.as_tensor(value, dtype=members.dtype, device=members.device)
-        lined_up = self.context.layout.per_component(value, members, "The noise's variance")
+        lined_up: Any = self.context.layout.per_component(value, members, "The noise's variance")
         return lined_up.expand(*members.shape[:-2], 1, members.shape[-1])[..., : self.size]
 
 

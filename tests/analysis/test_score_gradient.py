@@ -135,7 +135,7 @@ def test_an_entry_keeps_its_gradient_where_only_its_batch_mates_resample():
 def test_each_window_of_fit_has_the_gradient_of_its_own_rows():
     model, (rate, *_) = bent_model(LAYERS["deferred"](), torch.full((64, 1, 1), 0.7).double())
     seen = []
-    rate.register_hook(lambda gradient: seen.append(-4 * 64 * gradient.flatten()))
+    rate.register_hook(lambda gradient: seen.append(-64 * gradient.flatten()))
     rows = etpf.Observations(ROWS.times, ROWS.values.unsqueeze(1).expand(-1, 64, -1))
     optimizer = torch.optim.SGD(model.parameters(), lr=0.0)
     etpf.fit(model, model.init(randn(64, 1000, 1)), rows, optimizer, epochs=1, window=4)
@@ -151,8 +151,10 @@ def test_each_window_of_fit_has_the_gradient_of_its_own_rows():
             mass /= mass.sum()
         return total
 
-    for first, found in zip((0, 4), seen, strict=True):
-        assert_averages_to(found, slopes(lambda r, first=first: window(first, r), [0.7]), 0.1)
+    # The loss is per row that has a value, of which the first window has three.
+    for first, real, found in zip((0, 4), (3, 4), seen, strict=True):
+        wanted = slopes(lambda r, first=first: window(first, r), [0.7])
+        assert_averages_to(real * found, wanted, 0.1)
 
 
 @pytest.mark.parametrize("layer", [etpf.Resampling, etpf.TransportResampling])
